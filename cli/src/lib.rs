@@ -1,0 +1,1 @@
+//! A network file server that resolves a whole path in one round trip

@@ -1,0 +1,1 @@
+//! The client library of the farwalk file server

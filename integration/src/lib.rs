@@ -1,0 +1,1 @@
+//! Tests across crates, system tests and benchmarks

@@ -1,0 +1,1 @@
+//! The farwalk file server, as a library
