@@ -1,0 +1,35 @@
+//! The wire protocol of the farwalk file server. The `.proto` files are its reference.
+//!
+//! This crate follows those files, so its Rust types gain fields between releases. Programs should
+//! use `farwalk-client`, or generate code of their own.
+//!
+//! | module | holds |
+//! |---|---|
+//! | [`v1`] | the generated messages, client and server |
+//! | `rpc` | the list of calls, and [`Rpc`], which pairs a request with its response |
+//! | `convert` | conversions to and from `farwalk-namei`'s types |
+//! | `status` | errors as gRPC statuses |
+//! | [`limits`] | the sizes that both sides keep to |
+//! | [`token`] | where the local token is kept |
+
+mod convert;
+pub mod limits;
+mod rpc;
+mod status;
+pub mod token;
+
+pub use rpc::{RPC_NAMES, Rpc};
+
+/// The package `farwalk.v1`.
+#[allow(missing_docs, unreachable_pub, clippy::all, clippy::unwrap_used, reason = "generated")]
+pub mod v1 {
+    tonic::include_proto!("farwalk.v1");
+}
+
+/// The encoded `FileDescriptorSet` of the protocol.
+pub const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/descriptors.bin"));
+
+/// The request header that names the export.
+pub const EXPORT_HEADER: &str = "farwalk-export";
+/// The port that a server listens on by default.
+pub const DEFAULT_PORT: u16 = 7049;
