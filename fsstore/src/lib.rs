@@ -1,0 +1,41 @@
+//! What a path leads to: file systems, the mount table, the caches and storage.
+//!
+//! This crate is a part of `farwalk-server`, and its interface changes with it.
+//!
+//! | module | holds |
+//! |---|---|
+//! | `fs`, `change` | [`FileSystem`], the vnode interface, and [`Change`], all that can be done to one |
+//! | `namespace` | [`Namespace`], a mount table that the walker runs over |
+//! | `cache` | [`Caches`]: the vnode table and the namecache |
+//! | `volume` | [`Volume`], farwalk's own file system |
+//! | [`engine`] | the ordered byte map under a volume |
+//! | `store` | [`Store`]: the engines and blobs of one installation |
+//! | `folder` | the layout of a data folder |
+//! | `backup` | the backup stream |
+
+mod backup;
+mod cache;
+mod change;
+pub mod engine;
+mod folder;
+mod fs;
+mod namespace;
+mod stats;
+mod store;
+mod volume;
+
+pub use cache::{Caches, Caching};
+pub use change::{Change, ChangeId, ClientKey, Context, Data, NewFile, Outcome, Receipt, Slot, Update, WritePosition};
+pub use fs::{DirEntry, FileSystem, FsId, Notice, NoticeKind, Pin, Seek, Vnode};
+pub use namespace::{Mount, MountSpec, Namespace, Node, Walker};
+pub use stats::Stats;
+pub use store::Store;
+pub use volume::{Report, Volume, VolumeOptions};
+
+/// Runs blocking work off the async runtime.
+async fn blocking<T: Send + 'static>(
+    work: impl FnOnce() -> farwalk_namei::Result<T> + Send + 'static,
+) -> farwalk_namei::Result<T> {
+    let joined = tokio::task::spawn_blocking(work).await;
+    joined.map_err(|error| farwalk_namei::Error::new(farwalk_namei::Errno::EIO, error))?
+}

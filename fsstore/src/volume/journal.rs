@@ -1,0 +1,278 @@
+//! Group commit: changes become visible at once, and durable in batches.
+//!
+//! The journal is a [`Reader`] that lays the writes which are not yet durable over the engine. One
+//! task commits them in order, so a crash leaves a prefix of the history.
+
+use std::{
+    collections::BTreeMap,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
+};
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use farwalk_namei::{Errno, Error, Ino, Result};
+use parking_lot::Mutex;
+use tokio::sync::{Notify, watch};
+
+use super::{
+    keys,
+    records::{self, Superblock},
+};
+use crate::{
+    Store,
+    engine::{Batch, Engine, Key, Reader, Row, Span, successor},
+};
+
+/// Changes wait to begin while the open batch is this large.
+const MAX_BATCH_BYTES: usize = 16 << 20;
+const MAX_BATCH_CHANGES: u64 = 4096;
+/// Each opening skips this many inode numbers: more than a crash can have handed out unrecorded.
+pub(super) const INO_GAP: u64 = 1 << 16;
+
+/// Puts and, with no value, deletes.
+pub(super) type Writes = BTreeMap<Key, Option<Bytes>>;
+
+/// What a change adds to the superblock's totals.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Growth {
+    pub(super) files: i64,
+    pub(super) bytes: i64,
+}
+
+/// Stands for "no commit has failed since this change began to read".
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) struct Generation(u64);
+
+/// Resolves when a batch is durable, or has failed.
+pub(super) struct Ticket(watch::Receiver<Option<Result<()>>>);
+
+impl Ticket {
+    pub(super) async fn durable(mut self) -> Result<()> {
+        let settled = self.0.wait_for(Option::is_some).await.ok().and_then(|result| result.clone());
+        settled.unwrap_or_else(|| Err(closed()))
+    }
+}
+
+#[derive(Default)]
+struct Group {
+    writes: Writes,
+    bytes: usize,
+    changes: u64,
+    growth: Growth,
+    done: watch::Sender<Option<Result<()>>>,
+}
+
+struct State {
+    /// The batch that new changes join.
+    open: Group,
+    /// The batch that the engine is writing.
+    committing: Option<Arc<Group>>,
+    durable: Superblock,
+    generation: u64,
+    closed: bool,
+}
+
+impl State {
+    /// Oldest first.
+    fn pending(&self) -> impl DoubleEndedIterator<Item = &Group> {
+        self.committing.as_deref().into_iter().chain([&self.open])
+    }
+}
+
+pub(super) struct Journal {
+    engine: Arc<dyn Engine>,
+    store: Store,
+    /// Taken after any vnode lock, and before the caches' shards.
+    state: Mutex<State>,
+    next_ino: AtomicU64,
+    has_work: Notify,
+}
+
+impl Journal {
+    pub(super) fn new(store: Store, engine: Arc<dyn Engine>, durable: Superblock) -> Self {
+        let next_ino = AtomicU64::new(durable.next_ino);
+        let state = State { open: Group::default(), committing: None, durable, generation: 0, closed: false };
+        Self { engine, store, state: Mutex::new(state), next_ino, has_work: Notify::new() }
+    }
+
+    pub(super) fn superblock(&self) -> Superblock {
+        self.state.lock().durable.clone()
+    }
+
+    pub(super) fn fresh_ino(&self) -> Ino {
+        Ino(self.next_ino.fetch_add(1, Relaxed))
+    }
+
+    /// Waits until there is room for a change.
+    pub(super) async fn begin(&self) -> Generation {
+        loop {
+            let full = {
+                let state = self.state.lock();
+                if state.open.bytes < MAX_BATCH_BYTES && state.open.changes < MAX_BATCH_CHANGES {
+                    return Generation(state.generation);
+                }
+                state.pending().next().map(|oldest| Ticket(oldest.done.subscribe()))
+            };
+            if let Some(ticket) = full {
+                let _ = ticket.durable().await;
+            }
+        }
+    }
+
+    /// Queues a change, and calls `publish` to bring the caches up to date while no reader can
+    /// get past them. Fails with `ESTALE` if the change may rest on one that was rolled back.
+    pub(super) fn submit(
+        &self,
+        began: Generation,
+        writes: Writes,
+        growth: Growth,
+        publish: impl FnOnce(),
+    ) -> Result<Ticket> {
+        let mut state = self.state.lock();
+        if state.closed {
+            return Err(closed());
+        }
+        Errno::ESTALE.when(began != Generation(state.generation))?;
+        let open = &mut state.open;
+        open.bytes += writes.iter().map(|(key, value)| key.len() + value.as_ref().map_or(0, Bytes::len)).sum::<usize>();
+        open.writes.extend(writes);
+        open.changes += 1;
+        open.growth.files += growth.files;
+        open.growth.bytes += growth.bytes;
+        publish();
+        self.has_work.notify_one();
+        Ok(Ticket(open.done.subscribe()))
+    }
+
+    /// Waits until all that is queued now is durable.
+    pub(super) async fn settle(&self) -> Result<()> {
+        let newest = self.state.lock().pending().rfind(|group| group.changes > 0).map(|group| group.done.subscribe());
+        match newest {
+            Some(done) => Ticket(done).durable().await,
+            None => Ok(()),
+        }
+    }
+
+    /// Refuses new changes. [`run`](Self::run) returns once the queued ones are done.
+    pub(super) fn close(&self) {
+        self.state.lock().closed = true;
+        self.has_work.notify_one();
+    }
+
+    pub(super) async fn run(&self) {
+        loop {
+            let was_closed = self.state.lock().closed;
+            match self.take_batch() {
+                Some((group, superblock)) => {
+                    let result = self.commit(&group, &superblock).await;
+                    self.finish(&group, superblock, result);
+                }
+                None if was_closed => return,
+                None => self.has_work.notified().await,
+            }
+        }
+    }
+
+    fn take_batch(&self) -> Option<(Arc<Group>, Superblock)> {
+        let mut state = self.state.lock();
+        if state.open.changes == 0 {
+            return None;
+        }
+        let group = Arc::new(std::mem::take(&mut state.open));
+        state.committing = Some(group.clone());
+        state.durable.batch += 1;
+        let superblock = Superblock {
+            next_ino: self.next_ino.load(Relaxed),
+            files: state.durable.files.saturating_add_signed(group.growth.files),
+            bytes: state.durable.bytes.saturating_add_signed(group.growth.bytes),
+            ..state.durable
+        };
+        Some((group, superblock))
+    }
+
+    async fn commit(&self, group: &Group, superblock: &Superblock) -> Result<()> {
+        let header = (keys::SUPERBLOCK, Some(records::encode(superblock)));
+        let writes = group.writes.iter().map(|(key, value)| (key.clone(), value.clone()));
+        let batch: Batch = [header.clone()].into_iter().chain(writes).collect();
+        let Err(error) = self.engine.commit(batch.clone()).await else { return Ok(()) };
+        match self.engine.get_one(keys::SUPERBLOCK).await {
+            Ok(stored) if stored != header.1 => Err(error),
+            // It took effect, or may have. Writing it again makes sure that it is durable.
+            _ => self.engine.commit(batch).await.map_err(|_| {
+                self.state.lock().closed = true;
+                Error::new(Errno::ENOTCONN, format_args!("the outcome of a commit is unknown: {error}"))
+            }),
+        }
+    }
+
+    fn finish(&self, group: &Group, superblock: Superblock, result: Result<()>) {
+        let counters = &self.store.counters;
+        let mut state = self.state.lock();
+        state.committing = None;
+        if let Err(error) = &result {
+            tracing::error!(%error, "a commit failed; rolling back what was not yet durable");
+            counters.failures.add(1);
+            state.generation += 1;
+            self.store.caches.clear();
+            std::mem::take(&mut state.open).done.send_replace(Some(result.clone()));
+        } else {
+            counters.commits.add(1);
+            counters.changes.add(group.changes);
+            state.durable = superblock;
+        }
+        drop(state);
+        group.done.send_replace(Some(result));
+    }
+
+    /// The pending writes in `span`, and the span that they are complete for.
+    fn pending_in(&self, span: &Span, limit: usize) -> (Writes, Key) {
+        let (mut writes, mut end) = (Writes::new(), span.end.clone());
+        for group in self.state.lock().pending() {
+            let mut rows = group.writes.range(span.start.clone()..end.clone());
+            writes.extend(rows.by_ref().take(limit).map(|(key, value)| (key.clone(), value.clone())));
+            end = rows.next().map_or(end, |(left_out, _)| left_out.clone());
+        }
+        (writes, end)
+    }
+}
+
+fn closed() -> Error {
+    Error::new(Errno::ENOTCONN, "the volume is closed")
+}
+
+/// Pending writes are read first. One that becomes durable meanwhile is then seen twice, which is
+/// harmless; the other order could miss it.
+#[async_trait]
+impl Reader for Journal {
+    async fn get(&self, keys: Vec<Key>) -> Result<Vec<Option<Bytes>>> {
+        let pending: Vec<_> = {
+            let state = self.state.lock();
+            keys.iter().map(|key| state.pending().rev().find_map(|group| group.writes.get(key).cloned())).collect()
+        };
+        let missing: Vec<_> =
+            keys.into_iter().zip(&pending).filter(|(_, value)| value.is_none()).map(|(key, _)| key).collect();
+        let mut stored = if missing.is_empty() { Vec::new() } else { self.engine.get(missing).await? }.into_iter();
+        Ok(pending.into_iter().map(|value| value.or_else(|| stored.next()).flatten()).collect())
+    }
+
+    async fn range(&self, mut span: Span, limit: usize) -> Result<Vec<Row>> {
+        let mut rows = Vec::new();
+        while rows.len() < limit && !span.is_empty() {
+            let (pending, mut end) = self.pending_in(&span, limit.max(64));
+            let wanted = limit - rows.len() + pending.values().filter(|value| value.is_none()).count();
+            let stored = self.engine.range(span.start.clone()..end.clone(), wanted).await?;
+            if let Some((last, _)) = stored.get(wanted - 1) {
+                end = successor(last);
+            }
+            let mut merged: Writes = stored.into_iter().map(|(key, value)| (key, Some(value))).collect();
+            merged.extend(pending.into_iter().take_while(|(key, _)| *key < end));
+            rows.extend(merged.into_iter().filter_map(|(key, value)| Some((key, value?))));
+            span.start = end;
+        }
+        rows.truncate(limit);
+        Ok(rows)
+    }
+}
