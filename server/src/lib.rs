@@ -1,1 +1,47 @@
-//! The farwalk file server, as a library
+//! The farwalk file server, as a library.
+//!
+//! ```no_run
+//! # async fn example() -> Result<(), farwalk_server::Error> {
+//! use farwalk_server::{Config, Server};
+//!
+//! let server = Server::bind(Config::default().data("farwalk-data")).await?;
+//! println!("serving on {}", server.local_addr());
+//! server.run_until(async { tokio::signal::ctrl_c().await.unwrap_or_default() }).await
+//! # }
+//! ```
+//!
+//! A request passes through the modules in this order:
+//!
+//! | module | holds |
+//! |---|---|
+//! | `config`, `server` | [`Config`], and [`Server`], which starts and stops the rest |
+//! | `listener` | accepting connections |
+//! | `service`, `stream` | the gRPC service, and the `Session` stream |
+//! | `access` | who a client is, and what it is granted |
+//! | `export` | exports, the groups that they are opened in, and handles |
+//! | `session` | what a client keeps between calls and connections |
+//! | `call`, `resolve`, `change` | one call: its caller, its target, and the course of a change |
+//! | `ops` | each RPC |
+//! | `coherence` | leases, locks and watchers: all that clients share |
+//! | `offline` | [`fsck`] and [`restore`], which need no running server |
+
+mod access;
+mod call;
+mod change;
+mod coherence;
+mod config;
+mod error;
+mod export;
+mod listener;
+mod offline;
+mod ops;
+mod resolve;
+mod server;
+mod service;
+mod session;
+mod stream;
+
+pub use config::Config;
+pub use error::{Error, ErrorKind};
+pub use offline::{VolumeReport, fsck, restore};
+pub use server::{Monitor, Server};

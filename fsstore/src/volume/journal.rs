@@ -9,6 +9,7 @@ use std::{
         Arc,
         atomic::{AtomicU64, Ordering::Relaxed},
     },
+    time::Duration,
 };
 
 use async_trait::async_trait;
@@ -198,13 +199,15 @@ impl Journal {
         let writes = group.writes.iter().map(|(key, value)| (key.clone(), value.clone()));
         let batch: Batch = [header.clone()].into_iter().chain(writes).collect();
         let Err(error) = self.engine.commit(batch.clone()).await else { return Ok(()) };
-        match self.engine.get_one(keys::SUPERBLOCK).await {
-            Ok(stored) if stored != header.1 => Err(error),
-            // It took effect, or may have. Writing it again makes sure that it is durable.
-            _ => self.engine.commit(batch).await.map_err(|_| {
-                self.state.lock().closed = true;
-                Error::new(Errno::ENOTCONN, format_args!("the outcome of a commit is unknown: {error}"))
-            }),
+        // Nothing more is acknowledged until it is known whether the batch took effect. If it did,
+        // writing it again makes sure that it is durable.
+        loop {
+            match self.engine.get_one(keys::SUPERBLOCK).await {
+                Ok(stored) if stored != header.1 => return Err(error),
+                Ok(_) if self.engine.commit(batch.clone()).await.is_ok() => return Ok(()),
+                _ if self.state.lock().closed => return Err(closed()),
+                _ => tokio::time::sleep(Duration::from_millis(200)).await,
+            }
         }
     }
 

@@ -8,6 +8,7 @@ mod path;
 mod request;
 mod source;
 
+pub use path::without_leading_slashes;
 pub use request::{Flags, Hint, Limits, Op, Request, Resolved};
 pub use source::{Entry, Node, Position, Source, Visit};
 

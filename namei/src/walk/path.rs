@@ -18,6 +18,15 @@ pub(super) fn check(path: &[u8], limits: Limits) -> Result<()> {
     Ok(())
 }
 
+/// The relative path that `lookup_for_nfsd` walks in place of `path`.
+pub fn without_leading_slashes(path: &[u8]) -> &[u8] {
+    match path.iter().position(|byte| *byte != b'/') {
+        Some(first) => &path[first..],
+        None if path.is_empty() => path,
+        None => b".",
+    }
+}
+
 /// Borrows the caller's path until a link is spliced in, so a walk allocates per link at most.
 pub(super) struct Unwalked<'a> {
     text: Cow<'a, [u8]>,

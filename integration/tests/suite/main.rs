@@ -1,0 +1,5 @@
+//! The tests that need nothing but this workspace. They are one program, since each takes long to link.
+
+#![allow(clippy::unwrap_used, reason = "a failure here is a failed test")]
+
+mod files;

@@ -1,0 +1,155 @@
+//! Changes to directories' entries.
+
+use farwalk_fsstore::{Change, NewFile, Node};
+use farwalk_namei::{
+    Access, Errno, Error, FileType, Mode, Result, rules,
+    walk::{Flags, Node as _, Op, Resolved},
+};
+use farwalk_proto::{
+    limits::MAX_TRANSFER,
+    v1::{self, RemoveKind, RenameKind},
+};
+
+use super::{at_most, known};
+use crate::{
+    call::Call,
+    change::{ChangeOp, Done, slot},
+};
+
+impl Call<'_> {
+    /// Resolves a name that is to be made. With `replace`, anything but a directory may be there.
+    async fn new_name(&mut self, target: &Option<v1::Target>, replace: bool, flags: Flags) -> Result<Resolved<Node>> {
+        let found = self.resolve(target, if replace { Op::Rename } else { Op::Create }, flags).await?;
+        match &found.node {
+            Some(_) if !replace => Err(refuse(Errno::EEXIST, &found)),
+            Some(node) if node.attr().is_dir() => Err(refuse(Errno::EISDIR, &found)),
+            _ => Ok(found),
+        }
+    }
+}
+
+/// Blames the last component.
+pub(super) fn refuse(errno: Errno, found: &Resolved<Node>) -> Error {
+    Error::from(errno).at(if found.name.is_empty() { b"/" } else { &found.name })
+}
+
+fn new_file(request: &v1::MakeRequest) -> Result<NewFile> {
+    let kind =
+        FileType::from_code(request.r#type as u32).ok_or_else(|| Error::new(Errno::EINVAL, "the type is unknown"))?;
+    match kind {
+        FileType::File => at_most(request.contents.len(), MAX_TRANSFER, "bytes of data")?,
+        FileType::Symlink => rules::check_link_target(&request.contents)?,
+        _ => Errno::EINVAL.when(!request.contents.is_empty() || (request.replace && kind == FileType::Dir))?,
+    }
+    let rdev = if matches!(kind, FileType::CharDevice | FileType::BlockDevice) { request.rdev } else { 0 };
+    let set = request.attributes.map(Into::into).unwrap_or_default();
+    Ok(NewFile { rdev, contents: request.contents.clone(), set, ..NewFile::new(kind, Mode::new(request.mode)) })
+}
+
+impl ChangeOp for v1::MakeRequest {
+    async fn perform(&self, call: &mut Call<'_>) -> Result<Done> {
+        let new = new_file(self)?;
+        let flags = if new.kind == FileType::Dir { Flags::CREATE_DIR } else { Flags::empty() };
+        let mut target = self.target.clone();
+        // `mkdir file/` finds that the name exists, as `mkdir file` does.
+        while let Some(target) = target
+            .as_mut()
+            .filter(|target| new.kind == FileType::Dir && target.path.len() > 1 && target.path.ends_with(b"/"))
+        {
+            target.path.truncate(target.path.len() - 1);
+        }
+        let found = call.new_name(&target, self.replace, flags).await?;
+        rules::check_make(&call.user, new.kind)?;
+        let (dir, at) = slot(&found)?;
+        call.apply(dir, Change::Make { at, new }).await
+    }
+
+    async fn respond(&self, call: &Call<'_>, done: Done) -> Result<v1::MakeResponse> {
+        Ok(v1::MakeResponse { node: done.node.map(|node| call.describe(&node)) })
+    }
+}
+
+impl ChangeOp for v1::LinkRequest {
+    async fn perform(&self, call: &mut Call<'_>) -> Result<Done> {
+        let file = call.target(&self.from).await?;
+        call.in_destination = true;
+        let found = call.new_name(&self.to, self.replace, Flags::empty()).await?;
+        let (dir, at) = slot(&found)?;
+        Errno::EXDEV.when(!dir.shares_mount_with(&file))?;
+        call.in_destination = false;
+        if file.attr().is_dir() {
+            return Err(Error::new(Errno::EPERM, "a directory cannot have hard links"));
+        }
+        if found.node.as_ref().is_some_and(|node| node.is(&file)) {
+            return Ok(Done::nothing(file));
+        }
+        call.apply(dir, Change::Link { ino: file.inner(), at }).await
+    }
+
+    async fn respond(&self, call: &Call<'_>, done: Done) -> Result<v1::LinkResponse> {
+        Ok(v1::LinkResponse { node: done.node.map(|node| call.describe(&node)) })
+    }
+}
+
+impl ChangeOp for v1::RemoveRequest {
+    async fn perform(&self, call: &mut Call<'_>) -> Result<Done> {
+        let kind = known(self.kind)?;
+        let flags = if kind == RemoveKind::Whiteout { Flags::DO_WHITEOUT } else { Flags::empty() };
+        let found = call.resolve(&self.target, Op::Delete, flags).await?;
+        let is_dir = found.node.as_ref().is_some_and(|node| node.attr().is_dir());
+        match kind {
+            RemoveKind::Unspecified if is_dir => return Err(refuse(Errno::EISDIR, &found)),
+            RemoveKind::Dir if !is_dir => return Err(refuse(Errno::ENOTDIR, &found)),
+            RemoveKind::Whiteout if !found.whiteout => {
+                return Err(Error::new(Errno::EINVAL, "not a whiteout").at(&found.name));
+            }
+            _ => {}
+        }
+        let (dir, at) = slot(&found)?;
+        call.apply(dir, Change::Remove { at }).await
+    }
+
+    async fn respond(&self, _: &Call<'_>, _: Done) -> Result<v1::RemoveResponse> {
+        Ok(v1::RemoveResponse {})
+    }
+}
+
+impl ChangeOp for v1::RenameRequest {
+    async fn perform(&self, call: &mut Call<'_>) -> Result<Done> {
+        let kind = known(self.kind)?;
+        let source = call.resolve(&self.from, Op::Delete, Flags::empty()).await?;
+        let moved = source.node.as_ref().ok_or(Errno::ENOENT)?;
+        call.in_destination = true;
+        let op = match kind {
+            RenameKind::Unspecified => Op::Rename,
+            RenameKind::NoReplace => Op::Create,
+            RenameKind::Exchange => Op::Delete,
+        };
+        let flags = if moved.attr().is_dir() { Flags::CREATE_DIR } else { Flags::empty() };
+        let destination = call.resolve(&self.to, op, flags).await?;
+        if kind == RenameKind::NoReplace && destination.node.is_some() {
+            return Err(refuse(Errno::EEXIST, &destination));
+        }
+        let ((from_dir, from), (to_dir, to)) = (slot(&source)?, slot(&destination)?);
+        Errno::EXDEV.when(!from_dir.shares_mount_with(to_dir))?;
+
+        let exchange = kind == RenameKind::Exchange;
+        match destination.node.as_ref().map(|other| (other.is(moved), moved.attr().is_dir(), other.attr().is_dir())) {
+            Some((true, ..)) => return Ok(Done::default()),
+            Some((_, true, false)) if !exchange => return Err(refuse(Errno::ENOTDIR, &destination)),
+            Some((_, false, true)) if !exchange => return Err(refuse(Errno::EISDIR, &destination)),
+            _ => {}
+        }
+        // A directory that gets a new parent has its `..` rewritten.
+        for node in [moved].into_iter().chain(destination.node.as_ref().filter(|_| exchange)) {
+            if node.attr().is_dir() && !from_dir.is(to_dir) {
+                node.attr().check(&call.user, Access::WRITE)?;
+            }
+        }
+        call.apply(from_dir, Change::Rename { from, to, exchange }).await
+    }
+
+    async fn respond(&self, _: &Call<'_>, _: Done) -> Result<v1::RenameResponse> {
+        Ok(v1::RenameResponse {})
+    }
+}
