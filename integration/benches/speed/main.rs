@@ -1,0 +1,38 @@
+//! farwalk's own measurements. Each prints lines of `name<TAB>value`, which `integration/bench`
+//! turns into ratios and tables.
+//!
+//! `cargo build --release && cargo bench --bench speed -- NAME [ARGUMENT]`
+
+#![allow(clippy::unwrap_used, reason = "a failure here is a failed run")]
+
+mod echo;
+mod lookups;
+mod measure;
+mod scale;
+mod storage;
+mod walk;
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+fn main() {
+    let arguments: Vec<_> = std::env::args().skip(1).filter(|argument| argument != "--bench").collect();
+    let arguments: Vec<_> = arguments.iter().map(String::as_str).collect();
+    let threads = || tokio::runtime::Runtime::new().unwrap();
+    // A client that only waits for answers is fastest on one thread.
+    let one_thread = || tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
+    let number = |text: &str| text.parse::<u64>().unwrap();
+    match arguments[..] {
+        [] | ["walk"] => threads().block_on(walk::run()),
+        ["lookups"] => one_thread().block_on(lookups::run(lookups::Transport::Plain)),
+        ["lookups", "tls"] => one_thread().block_on(lookups::run(lookups::Transport::Tls)),
+        ["echo", address] => threads().block_on(echo::serve(address.parse().unwrap())),
+        ["commits"] => one_thread().block_on(storage::commits()),
+        ["overwrites"] => one_thread().block_on(storage::overwrites()),
+        ["files", count] => one_thread().block_on(scale::files(number(count))),
+        ["directory", count] => one_thread().block_on(scale::directory(number(count))),
+        ["large-file", gibibytes] => scale::large_file(number(gibibytes)),
+        ["sessions", seconds] => threads().block_on(scale::sessions(number(seconds))),
+        _ => panic!("there is no such benchmark; see integration/benches/speed/main.rs"),
+    }
+}
