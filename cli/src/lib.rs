@@ -1,1 +1,0 @@
-//! A network file server that resolves a whole path in one round trip

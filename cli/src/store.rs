@@ -1,0 +1,28 @@
+//! The options that say where a server's data is, which `serve`, `fsck` and `restore` share.
+
+use std::path::PathBuf;
+
+use farwalk_server::Config;
+
+use crate::failure::Outcome;
+
+#[derive(clap::Args)]
+pub(crate) struct StoreOptions {
+    /// The data folder [default: ~/.local/share/farwalk/store]
+    #[arg(long, env = "FARWALK_DATA", value_name = "DIR")]
+    data: Option<PathBuf>,
+
+    /// The server's configuration file; options given here override it
+    #[arg(long, env = "FARWALK_CONFIG", value_name = "FILE")]
+    config: Option<PathBuf>,
+}
+
+impl StoreOptions {
+    pub(crate) fn config(&self) -> Outcome<Config> {
+        let mut config = self.config.as_ref().map(Config::from_file).transpose()?.unwrap_or_default();
+        if let Some(data) = &self.data {
+            config = config.data(data);
+        }
+        Ok(config)
+    }
+}
