@@ -73,6 +73,11 @@ impl Caches {
         }
     }
 
+    /// About how many vnodes fit.
+    pub(crate) fn capacity(&self) -> usize {
+        (self.vnodes.capacity() / VNODE_BYTES) as usize
+    }
+
     /// A cached vnode.
     #[inline]
     pub fn vnode(&self, fs: FsId, ino: Ino) -> Option<Vnode> {

@@ -178,4 +178,7 @@ pub struct Outcome {
     pub others: Vec<Vnode>,
     /// The pin that [`NewFile::pinned`] asked for.
     pub pin: Option<Pin>,
+    /// What the name that was removed or moved from means now, if not nothing. A union may leave a
+    /// whiteout there, and show its base's file when a whiteout goes.
+    pub uncovered: Option<Entry<Ino>>,
 }

@@ -63,6 +63,14 @@ pub enum Seek {
 /// Keeps a file alive after its last name is gone, until it is dropped.
 pub type Pin = Box<dyn Any + Send + Sync>;
 
+/// Keeps the notices from under a directory coming, until it is dropped.
+pub struct Observation {
+    /// What the file system needs to be kept.
+    pub hold: Option<Pin>,
+    /// False if some changes under the directory will go unnoticed all the same.
+    pub complete: bool,
+}
+
 /// A change that did not come through [`FileSystem::apply`]. The file system has already dropped
 /// what it outdates from the caches.
 #[derive(Clone, Debug)]
@@ -177,6 +185,11 @@ pub trait FileSystem: Send + Sync + 'static {
     /// The changes made behind the server's back. Lagging means [`Notice::Everything`].
     fn notices(&self) -> Option<broadcast::Receiver<Notice>> {
         None
+    }
+
+    /// Makes [`notices`](Self::notices) cover all under `dir`, and not only what was looked at.
+    async fn observe(&self, _dir: Ino) -> Result<Observation> {
+        Ok(Observation { hold: None, complete: true })
     }
 
     /// Finishes what is queued and stops background work.

@@ -8,6 +8,9 @@
 //! | `namespace` | [`Namespace`], a mount table that the walker runs over |
 //! | `cache` | [`Caches`]: the vnode table and the namecache |
 //! | `volume` | [`Volume`], farwalk's own file system |
+//! | `host` | [`HostDir`], an existing directory |
+//! | `union` | [`Union`], a volume over a base that is never written |
+//! | `locks` | the vnode locks that changes take |
 //! | [`engine`] | the ordered byte map under a volume |
 //! | `store` | [`Store`]: the engines and blobs of one installation |
 //! | `folder` | the layout of a data folder |
@@ -16,20 +19,27 @@
 mod backup;
 mod cache;
 mod change;
+#[cfg(test)]
+mod driver;
 pub mod engine;
 mod folder;
 mod fs;
+mod host;
+mod locks;
 mod namespace;
 mod stats;
 mod store;
+mod union;
 mod volume;
 
 pub use cache::{Caches, Caching};
 pub use change::{Change, ChangeId, ClientKey, Context, Data, NewFile, Outcome, Receipt, Slot, Update, WritePosition};
-pub use fs::{DirEntry, FileSystem, FsId, Notice, NoticeKind, Pin, Seek, Vnode};
+pub use fs::{DirEntry, FileSystem, FsId, Notice, NoticeKind, Observation, Pin, Seek, Vnode};
+pub use host::{HostDir, HostOptions};
 pub use namespace::{Mount, MountSpec, Namespace, Node, Walker};
 pub use stats::Stats;
 pub use store::Store;
+pub use union::Union;
 pub use volume::{Report, Volume, VolumeOptions};
 
 /// Runs blocking work off the async runtime.

@@ -8,7 +8,7 @@ use farwalk_namei::{
 };
 use xxhash_rust::xxh3::xxh3_64;
 
-use crate::{Caches, Caching, Change, Context, FileSystem, FsId, NewFile, Slot, Vnode};
+use crate::{Caches, Caching, Change, Context, FileSystem, FsId, NewFile, Pin, Slot, Vnode};
 
 /// The most directories above any directory. It only stops a climb through a damaged store.
 const MAX_DEPTH: usize = 1 << 20;
@@ -39,6 +39,8 @@ pub struct Mount {
     /// The low byte of the namespace's inode numbers. It comes from the mount's path, so that
     /// adding or reordering mounts leaves the numbers and handles of the others alone.
     number: u8,
+    /// A host directory could otherwise forget where the covered directory is.
+    _covered: Option<Pin>,
 }
 
 impl Mount {
@@ -137,11 +139,12 @@ impl Namespace {
 
     async fn mount(&mut self, MountSpec { at, fs, read_only }: MountSpec) -> Result<()> {
         Errno::EBUSY.when(self.mount_by_id(fs.id()).is_some())?;
-        let (mut covers, mut number) = (None, 0);
+        let (mut covers, mut pin, mut number) = (None, None, 0);
         if !self.mounts.is_empty() {
             let dir = self.mount_point(&at).await?;
             Errno::EBUSY.when(dir.mount_point)?;
             covers = Some(dir.ino());
+            pin = Some(self.mount_of(&dir).fs.pin(dir.inner()).await?);
             self.covered.push((dir.ino(), self.mounts.len() as u8));
             self.covered.sort_unstable();
             number = xxh3_64(&at) as u8;
@@ -150,7 +153,7 @@ impl Namespace {
             }
         }
         let (id, fingerprint, root) = (fs.id(), fs.fingerprint(), fs.root());
-        self.mounts.push(Mount { fs, id, fingerprint, read_only, covers, root, number });
+        self.mounts.push(Mount { fs, id, fingerprint, read_only, covers, root, number, _covered: pin });
         Ok(())
     }
 

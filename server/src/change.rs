@@ -192,7 +192,8 @@ impl Call<'_> {
             };
             updates.push((key(ino), fact));
         }
-        let meanings = meanings(change, subject.map(|vnode| vnode.attr.ino));
+        let freed = outcome.and_then(|outcome| outcome.uncovered).unwrap_or(Entry::Absent);
+        let meanings = meanings(change, subject.map(|vnode| vnode.attr.ino), freed);
         for ((slot, meaning), undisturbed) in change.slots().into_iter().zip(meanings).zip(&undisturbed.names) {
             let name = Bytes::copy_from_slice(&slot.name);
             let fact = match outcome.filter(|_| *undisturbed) {
@@ -220,12 +221,12 @@ impl Call<'_> {
 }
 
 /// What each of a change's slots means once it is made.
-fn meanings(change: &Change, subject: Option<Ino>) -> SmallVec<[Entry<Ino>; 2]> {
+fn meanings(change: &Change, subject: Option<Ino>, freed: Entry<Ino>) -> SmallVec<[Entry<Ino>; 2]> {
     match change {
         Change::Make { new, .. } if new.kind == FileType::Whiteout => smallvec![Entry::Whiteout],
         Change::Make { .. } | Change::Link { .. } => smallvec![subject.map_or(Entry::Absent, Entry::Found)],
-        Change::Remove { .. } => smallvec![Entry::Absent],
-        Change::Rename { from, to, exchange } => smallvec![if *exchange { to.was } else { Entry::Absent }, from.was],
+        Change::Remove { .. } => smallvec![freed],
+        Change::Rename { from, to, exchange } => smallvec![if *exchange { to.was } else { freed }, from.was],
         Change::MakeUnnamed { .. } | Change::Update { .. } | Change::SetXattr { .. } => smallvec![],
     }
 }

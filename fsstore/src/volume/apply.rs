@@ -8,6 +8,7 @@ use super::{
     contents::Staged,
     journal::Ticket,
     keys,
+    layer::Layering,
     records::{self, ReceiptRecord},
 };
 use crate::{Change, Context, Data, Outcome, Pin, Receipt, Update};
@@ -16,7 +17,12 @@ use crate::{Change, Context, Data, Outcome, Pin, Receipt, Update};
 const RECORD_BYTES: u64 = 512;
 
 impl Volume {
-    pub(super) async fn apply_change(&self, change: &Change, context: &Context) -> Result<Outcome> {
+    pub(crate) async fn apply_change(
+        &self,
+        change: &Change,
+        context: &Context,
+        layering: &Layering,
+    ) -> Result<Outcome> {
         let data = file_data(change).filter(|data| !data.is_empty());
         if grows(change) {
             self.store.database.admit(RECORD_BYTES + data.map_or(0, |data| data.len() as u64)).await?;
@@ -25,7 +31,7 @@ impl Volume {
             Some(data) => Some(self.stage(data).await?),
             None => None,
         };
-        match self.queue(change, staged.as_ref(), context).await {
+        match self.queue(change, staged.as_ref(), context, layering).await {
             Ok((outcome, ticket)) => ticket.durable().await.map(|()| outcome),
             Err(error) => {
                 if let Some(staged) = staged {
@@ -36,12 +42,19 @@ impl Volume {
         }
     }
 
-    async fn queue(&self, change: &Change, data: Option<&Staged>, context: &Context) -> Result<(Outcome, Ticket)> {
+    async fn queue(
+        &self,
+        change: &Change,
+        data: Option<&Staged>,
+        context: &Context,
+        layering: &Layering,
+    ) -> Result<(Outcome, Ticket)> {
         let _tree = if self.moves_a_directory(change).await? { Some(self.locks.tree().await) } else { None };
-        let mut txn = self.begin(&change.touched()).await;
+        let mut txn = self.begin(&layering.touched(change)).await;
         for slot in change.slots() {
             txn.verify(slot).await?;
         }
+        txn.prepare_layer(layering).await?;
         let (user, mut receipt, mut pinned) = (&context.user, Receipt::default(), false);
         let subject = match change {
             Change::Make { at, new } => {
@@ -63,13 +76,14 @@ impl Volume {
                 txn.set_xattr(*ino, name, value.as_ref(), *must_exist).await.map(|()| Some(*ino))?
             }
         };
+        txn.finish_layer(layering);
         receipt.subject = txn.vnodes().find(|vnode| Some(vnode.attr.ino) == subject).cloned();
         let others = txn.vnodes().filter(|vnode| Some(vnode.attr.ino) != subject).cloned().collect();
         let pin = subject.filter(|_| pinned).map(|ino| Box::new(self.pins.pin(ino)) as Pin);
         if let Some(id) = context.id {
             txn.put(keys::receipt(id.client, id.sequence), records::encode(&ReceiptRecord::new(&receipt, txn.now)));
         }
-        Ok((Outcome { receipt, others, pin }, txn.submit()?))
+        Ok((Outcome { receipt, others, pin, uncovered: None }, txn.submit()?))
     }
 
     async fn moves_a_directory(&self, change: &Change) -> Result<bool> {

@@ -13,7 +13,8 @@ use super::{
     blobs::{BLOCK, Blobs},
     extents::{Extent, Place},
     keys::{self, Parsed},
-    records::{self, BlobRecord, BlobUse, Orphan, ReceiptRecord, Superblock},
+    layer::is_borrowed,
+    records::{self, BlobRecord, BlobUse, Origin, Orphan, ReceiptRecord, Superblock},
 };
 use crate::{
     engine::{self, Key, Pages, Reader},
@@ -53,6 +54,7 @@ struct Balance {
     claims_xattrs: bool,
     has_xattrs: bool,
     last_extent_end: u64,
+    copied: bool,
 }
 
 #[derive(Default)]
@@ -117,7 +119,7 @@ impl Checker {
         self.files.entry(ino).or_default()
     }
 
-    /// Keys arrive in order: blobs, then entries, then inodes, then extents.
+    /// Keys arrive in order: blobs, then entries, then inodes, then origins, then extents.
     fn tally(&mut self, superblock: &Superblock, key: &Key, value: Bytes) -> Result<()> {
         match keys::parse(key).ok_or_else(|| records::damaged("the key is unknown"))? {
             Parsed::Superblock | Parsed::Fragmented(..) => {}
@@ -155,6 +157,7 @@ impl Checker {
             }
             Parsed::Xattr(ino, _) => self.file(ino).has_xattrs = true,
             Parsed::Orphan(ino) => self.file(ino).orphan = records::decode::<Orphan>(value).map(|_| true)?,
+            Parsed::Origin(ino) => self.tally_origin(ino, &records::decode(value)?)?,
             Parsed::Extent(ino, _) => self.tally_extent(ino, &Extent::from_row((key.clone(), value))?)?,
         }
         Ok(())
@@ -174,8 +177,20 @@ impl Checker {
         if attr.is_dir() {
             file.entries = file.entries.wrapping_add(attr.size as i64);
         }
-        require((1..superblock.next_ino).contains(&ino.0), "the inode number has not been given out")?;
+        require(
+            (1..superblock.next_ino).contains(&ino.0) || is_borrowed(ino),
+            "the inode number has not been given out",
+        )?;
         require(attr.size <= rules::MAX_FILE_SIZE, "the size is out of range")
+    }
+
+    fn tally_origin(&mut self, ino: Ino, origin: &Origin) -> Result<()> {
+        require(is_borrowed(ino) || ino == ROOT, "the number is not that of a base's file")?;
+        match self.files.get_mut(&ino).filter(|file| file.kind.is_some()) {
+            Some(file) => (file.copied, file.links) = (origin.copied, file.links - i64::from(origin.base_links)),
+            None => require(origin.base_links == 0, "names in the base lead to a copy that does not exist")?,
+        }
+        Ok(())
     }
 
     fn tally_extent(&mut self, ino: Ino, extent: &Extent) -> Result<()> {
@@ -204,6 +219,10 @@ impl Checker {
                 (file.names == 0, "its names do not match its directory entries"),
                 (!exists || file.allocated == 0, "its extents do not add up to its allocated size"),
                 (!exists || file.nameless == file.orphan, "it has no name and is no orphan, or has one and is"),
+                (
+                    !exists || !is_borrowed(*ino) || file.copied || file.nameless,
+                    "it is an unfinished copy, and has a name",
+                ),
                 (file.claims_xattrs == file.has_xattrs, "its extended attributes do not match its flag"),
             ];
             faults.extend(tests.iter().filter(|(holds, _)| !holds).map(|(_, fault)| format!("inode {ino}: {fault}")));

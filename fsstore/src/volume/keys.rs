@@ -24,6 +24,8 @@ pub(super) enum Parsed {
     BlobUse(u64, Ino),
     Garbage(u64),
     Orphan(Ino),
+    /// What a union has done with a file of its base.
+    Origin(Ino),
     Fragmented(Ino, u64),
     Receipt(ChangeId),
 }
@@ -36,6 +38,7 @@ pub(super) const FRAGMENTED: u8 = b'f';
 pub(super) const GARBAGE: u8 = b'g';
 const INODES: u8 = b'i';
 pub(super) const ORPHANS: u8 = b'o';
+pub(super) const ORIGINS: u8 = b'u';
 const EXTENTS: u8 = b'x';
 
 const NAME: u8 = 1;
@@ -120,6 +123,10 @@ pub(super) fn orphan(ino: Ino) -> Key {
     key(ORPHANS, ino.0, &[])
 }
 
+pub(super) fn origin(ino: Ino) -> Key {
+    key(ORIGINS, ino.0, &[])
+}
+
 pub(super) fn fragmented(ino: Ino, region: u64) -> Key {
     key(FRAGMENTED, ino.0, &[&region.to_be_bytes()])
 }
@@ -158,6 +165,7 @@ pub(super) fn parse(key: &Key) -> Option<Parsed> {
         (BLOBS, user) => Parsed::BlobUse(number, Ino(whole(user)?)),
         (GARBAGE, []) => Parsed::Garbage(number),
         (ORPHANS, []) => Parsed::Orphan(ino),
+        (ORIGINS, []) => Parsed::Origin(ino),
         (FRAGMENTED, region) => Parsed::Fragmented(ino, whole(region)?),
         _ => return None,
     })

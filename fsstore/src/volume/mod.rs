@@ -4,8 +4,9 @@
 //! |---|---|
 //! | `keys`, `records` | the format |
 //! | `journal` | group commit |
-//! | `locks`, `txn`, `apply` | the course of a change |
+//! | `txn`, `apply` | the course of a change |
 //! | `tree`, `contents` | what each change does |
+//! | `layer` | what a union keeps in its upper volume |
 //! | `extents`, `blobs` | reading file data |
 //! | `pins`, `upkeep` | open files, and background work |
 //! | `check`, `transfer` | fsck, backup and restore |
@@ -17,7 +18,7 @@ mod contents;
 mod extents;
 mod journal;
 mod keys;
-mod locks;
+pub(crate) mod layer;
 mod pins;
 mod records;
 pub(crate) mod transfer;
@@ -41,7 +42,6 @@ use self::{
     contents::InFlight,
     journal::{INO_GAP, Journal},
     keys::Parsed,
-    locks::Locks,
     pins::Pins,
     records::{Inode, ReceiptRecord, Superblock},
 };
@@ -49,6 +49,7 @@ use crate::{
     Caching, Change, ClientKey, Context, DirEntry, FileSystem, FsId, Outcome, Pin, Receipt, Seek, Store, Vnode,
     engine::{self, Engine, Pages, Reader},
     folder::{self, FORMAT_VERSION},
+    locks::Locks,
 };
 
 const ROOT: Ino = Ino(1);
@@ -266,7 +267,7 @@ impl FileSystem for Volume {
     }
 
     async fn apply(&self, change: &Change, context: &Context) -> Result<Outcome> {
-        self.apply_change(change, context).await
+        self.apply_change(change, context, &layer::Layering::default()).await
     }
 
     async fn settle(&self) -> Result<()> {

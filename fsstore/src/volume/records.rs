@@ -1,7 +1,7 @@
 //! The values of a volume's records. They are protobuf, so a later version can add fields.
 
 use bytes::Bytes;
-use farwalk_namei::{Attr, Errno, Error, FileType, Ino, Mode, Result, Timestamp, walk::Entry};
+use farwalk_namei::{Access, Acl, AclEntry, Attr, Errno, Error, FileType, Ino, Mode, Result, Timestamp, walk::Entry};
 use prost::Message;
 
 use crate::{Receipt, Vnode};
@@ -67,6 +67,33 @@ pub(super) struct Inode {
     link_target: Bytes,
     #[prost(bool, tag = 11)]
     has_xattrs: bool,
+    /// The access ACL that a union's copy had in its base.
+    #[prost(message, repeated, tag = 12)]
+    acl: Vec<AclRecord>,
+}
+
+#[derive(Clone, PartialEq, Message)]
+struct AclRecord {
+    #[prost(bool, tag = 1)]
+    is_group: bool,
+    #[prost(uint32, tag = 2)]
+    id: u32,
+    #[prost(uint32, tag = 3)]
+    access: u32,
+}
+
+impl AclRecord {
+    fn from_acl(acl: &Acl) -> Vec<Self> {
+        let record =
+            |is_group| move |entry: &AclEntry| Self { is_group, id: entry.id, access: entry.access.bits().into() };
+        acl.users.iter().map(record(false)).chain(acl.groups.iter().map(record(true))).collect()
+    }
+
+    fn into_acl(records: &[Self]) -> Acl {
+        let entry = |record: &Self| AclEntry { id: record.id, access: Access::from_bits_truncate(record.access as u8) };
+        let entries = |is_group| records.iter().filter(|record| record.is_group == is_group).map(entry).collect();
+        Acl { users: entries(false), groups: entries(true) }
+    }
 }
 
 impl From<&Vnode> for Inode {
@@ -86,6 +113,7 @@ impl From<&Vnode> for Inode {
             parent: parent.0,
             link_target: link_target.clone().map(Bytes::from_owner).unwrap_or_default(),
             has_xattrs: attr.has_xattrs,
+            acl: attr.acl.as_deref().map(AclRecord::from_acl).unwrap_or_default(),
         }
     }
 }
@@ -104,6 +132,7 @@ impl Inode {
         (attr.size, attr.allocated, attr.rdev) = (self.size, self.allocated, self.rdev);
         (attr.ctime, attr.mtime, attr.atime) = (time(0, 0), time(m_seconds, m_nanos), time(a_seconds, a_nanos));
         attr.has_xattrs = self.has_xattrs;
+        attr.acl = (!self.acl.is_empty()).then(|| AclRecord::into_acl(&self.acl).into());
         let link_target = attr.is_symlink().then(|| self.link_target[..].into());
         Ok(Vnode { attr, parent: Ino(self.parent), link_target, leasable: true })
     }
@@ -166,6 +195,18 @@ pub(super) struct Orphan {
     /// It has never had a name, and may get one.
     #[prost(bool, tag = 1)]
     pub(super) unnamed: bool,
+}
+
+/// Says that a union has copied or removed the file of its base that it showed under this number.
+/// The record stays for ever, so the number never means that file again.
+#[derive(Clone, PartialEq, Message)]
+pub(crate) struct Origin {
+    /// The inode of this number is, or was, the copy.
+    #[prost(bool, tag = 1)]
+    pub(crate) copied: bool,
+    /// How many of the copy's links are still names in the base.
+    #[prost(uint32, tag = 2)]
+    pub(crate) base_links: u32,
 }
 
 #[derive(Clone, PartialEq, Message)]

@@ -8,12 +8,12 @@ use super::{
     Volume,
     journal::{Generation, Growth, Ticket, Writes},
     keys,
-    locks::Held,
     records::{self, Inode, Link},
 };
 use crate::{
     Vnode,
     engine::{Key, Pages, Reader, Span},
+    locks::Held,
 };
 
 /// Dropping it without [`submit`](Self::submit) changes nothing.

@@ -36,6 +36,8 @@ pub(crate) struct Grant {
     default_user: Credentials,
     /// The export's root, or the one that the rule imposes.
     pub(crate) root: Ino,
+    /// A host directory could otherwise forget where an imposed root is.
+    _root_pin: Option<farwalk_fsstore::Pin>,
     pub(crate) handles: Handles,
 }
 
@@ -77,11 +79,13 @@ impl Guard {
             Some(path) => imposed_root(&export, path).await?,
             None => export.namespace.mounts()[0].root(),
         };
+        let (mount, inner) = export.namespace.split(root)?;
+        let _root_pin = if rule.root.is_some() { Some(mount.fs.pin(inner).await?) } else { None };
         let default_user = match peer {
             Peer::Local => farwalk_fsstore::VolumeOptions::default().owner,
             Peer::Certified(_) => Credentials::NOBODY,
         };
-        Ok(Grant { handles: export.handles(root)?, export, rule, default_user, root })
+        Ok(Grant { handles: export.handles(root)?, export, rule, default_user, root, _root_pin })
     }
 
     /// Fails unless the client may back up the store.

@@ -95,6 +95,7 @@ fn parse(text: &str, folder: &Path) -> Result<Config, Error> {
         let exports = file.export.into_iter().map(|(name, export)| Ok((name, export.check(folder)?)));
         config.exports = exports.collect::<Result<_, Error>>()?;
     }
+    super::unions::check(&config.exports)?;
     Ok(config)
 }
 

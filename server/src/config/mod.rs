@@ -1,6 +1,7 @@
 //! What a server serves, where, and to whom.
 
 mod file;
+mod unions;
 
 use std::{
     collections::BTreeMap,

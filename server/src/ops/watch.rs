@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use farwalk_fsstore::{FsId, Namespace};
+use farwalk_fsstore::{FsId, Namespace, Node, Observation};
 use farwalk_namei::{Access, Credentials, Errno, Ino, NameBuf, Result, walk::Node as _};
 use farwalk_proto::v1::{self, EventKind};
 use futures::{Stream, StreamExt, stream};
@@ -21,6 +21,7 @@ struct Watcher {
     user: Credentials,
     dir: Ino,
     events: Receiver<Arc<Event>>,
+    _observations: Vec<Observation>,
 }
 
 /// The events under the request's directory, for as long as the stream is read.
@@ -33,9 +34,22 @@ pub(crate) async fn watch(
     Errno::ENOTDIR.when(!dir.attr().is_dir())?;
     dir.attr().check(&call.user, VISIBLE)?;
     let (namespace, events) = (call.export().namespace.clone(), call.coherence().watchers.subscribe());
-    let watcher = Watcher { namespace, user: call.user, dir: dir.ino(), events };
+    let observations = observe(&namespace, &dir).await?;
+    let gap = observations.iter().any(|observation| !observation.complete).then(|| bare(EventKind::Dropped));
+    let watcher = Watcher { namespace, user: call.user, dir: dir.ino(), events, _observations: observations };
     let events = stream::unfold(watcher, |mut watcher| async { Some((watcher.next().await?, watcher)) });
-    Ok(stream::iter([bare(EventKind::Started)]).chain(events))
+    Ok(stream::iter([bare(EventKind::Started)].into_iter().chain(gap)).chain(events))
+}
+
+/// Has every file system under `dir` notice the changes that are made behind the server's back.
+async fn observe(namespace: &Namespace, dir: &Node) -> Result<Vec<Observation>> {
+    let mut observations = vec![namespace.mount_of(dir).fs.observe(dir.inner()).await?];
+    for mount in namespace.mounts().iter().filter(|mount| mount.root() != dir.ino()) {
+        if namespace.is_beneath(mount.root(), dir.ino()).await.unwrap_or(false) {
+            observations.push(mount.fs.observe(mount.fs.root()).await?);
+        }
+    }
+    Ok(observations)
 }
 
 fn bare(kind: EventKind) -> v1::WatchResponse {

@@ -1,6 +1,6 @@
 //! The locks that changes take.
 //!
-//! Lock order: the volume's `tree` lock, if a directory moves to another parent; then the stripes
+//! Lock order in a volume: the `tree` lock, if a directory moves to another parent; then the stripes
 //! of the vnodes, in ascending order; then the journal. All are released before the wait for the
 //! disk. Lookups and listings take none.
 
@@ -10,24 +10,24 @@ use tokio::sync::{Mutex, MutexGuard, RwLock, RwLockReadGuard, RwLockWriteGuard};
 
 const STRIPES: u64 = 1024;
 
-pub(super) type Held<'a> = SmallVec<[RwLockWriteGuard<'a, ()>; 4]>;
+pub(crate) type Held<'a> = SmallVec<[RwLockWriteGuard<'a, ()>; 4]>;
 
-pub(super) struct Locks {
+pub(crate) struct Locks {
     tree: Mutex<()>,
     stripes: Box<[RwLock<()>]>,
 }
 
 impl Locks {
-    pub(super) fn new() -> Self {
+    pub(crate) fn new() -> Self {
         Self { tree: Mutex::new(()), stripes: (0..STRIPES).map(|_| RwLock::new(())).collect() }
     }
 
     /// While this is held, no directory changes its parent.
-    pub(super) async fn tree(&self) -> MutexGuard<'_, ()> {
+    pub(crate) async fn tree(&self) -> MutexGuard<'_, ()> {
         self.tree.lock().await
     }
 
-    pub(super) async fn exclusive(&self, inos: &[Ino]) -> Held<'_> {
+    pub(crate) async fn exclusive(&self, inos: &[Ino]) -> Held<'_> {
         let mut stripes: SmallVec<[usize; 4]> = inos.iter().copied().map(stripe).collect();
         stripes.sort_unstable();
         stripes.dedup();
@@ -39,7 +39,7 @@ impl Locks {
     }
 
     /// Keeps a file's records still while several of them are read.
-    pub(super) async fn shared(&self, ino: Ino) -> RwLockReadGuard<'_, ()> {
+    pub(crate) async fn shared(&self, ino: Ino) -> RwLockReadGuard<'_, ()> {
         self.stripes[stripe(ino)].read().await
     }
 }
