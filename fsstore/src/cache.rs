@@ -4,6 +4,8 @@
 //! forgetting a key cancels the load that is under way for it, so an answer that raced with a
 //! change is never installed.
 
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+
 use farwalk_namei::{Ino, Name, NameBuf, Result, walk::Entry};
 use quick_cache::{Equivalent, Weighter, sync::Cache};
 
@@ -59,6 +61,7 @@ pub struct Caches {
     names: Cache<NameKey, Entry<Ino>, Footprint>,
     vnode_loads: Counter,
     name_loads: Counter,
+    clears: AtomicU64,
 }
 
 impl Caches {
@@ -70,6 +73,7 @@ impl Caches {
             names: Cache::with_weighter(pairs as usize, pairs * NAME_BYTES, Footprint),
             vnode_loads: Counter::default(),
             name_loads: Counter::default(),
+            clears: AtomicU64::new(0),
         }
     }
 
@@ -166,6 +170,12 @@ impl Caches {
     pub fn clear(&self) {
         self.names.clear();
         self.vnodes.clear();
+        self.clears.fetch_add(1, SeqCst);
+    }
+
+    /// How often everything was forgotten. While this stays the same, nothing has been rolled back.
+    pub fn clears(&self) -> u64 {
+        self.clears.load(SeqCst)
     }
 
     pub(crate) fn stats(&self) -> Stats {

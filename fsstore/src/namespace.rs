@@ -185,6 +185,11 @@ impl Namespace {
         &self.mounts
     }
 
+    /// The caches that its walks go through.
+    pub fn caches(&self) -> &Caches {
+        &self.caches
+    }
+
     /// The mount that holds a node.
     #[inline]
     pub fn mount_of(&self, node: &Node) -> &Mount {

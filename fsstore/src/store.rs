@@ -47,7 +47,8 @@ impl Store {
         let database = Embedded::open(folder.to_owned(), (cache_bytes / 4) as usize).await?;
         let (path, blobs) = (folder.to_owned(), folder.join(folder::BLOBS));
         let objects = blocking(move || {
-            folder::sync(&path)?;
+            // A killed server may have left names that it had yet to sync.
+            folder::sync(&path).and(folder::sync(&blobs))?;
             let objects = LocalFileSystem::new_with_prefix(&blobs).map_err(|error| Error::new(Errno::EIO, error))?;
             let opened = SystemTime::now() - Duration::from_secs(1);
             std::thread::spawn(move || folder::remove_drafts(&blobs, opened));

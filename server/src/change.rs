@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use farwalk_fsstore::{Change, Context, Mount, Namespace, Node, Outcome, Pin, Receipt, Slot};
 use farwalk_namei::{
-    Errno, FileType, Ino, Result,
+    Errno, Error, FileType, Ino, Result,
     walk::{Entry, Node as _, Resolved},
 };
 use farwalk_proto::{
@@ -30,17 +30,24 @@ pub(crate) struct Done {
     pub(crate) made: bool,
     pub(crate) offset: u64,
     pub(crate) pin: Option<Pin>,
+    /// What was asked for was found to be so already.
+    pub(crate) was_so: bool,
 }
 
 impl Done {
     pub(crate) fn new(namespace: &Namespace, mount: &Mount, receipt: Receipt) -> Self {
         let node = receipt.subject.map(|vnode| namespace.node(mount, vnode));
-        Self { node, made: receipt.made, offset: receipt.offset, pin: None }
+        Self { node, made: receipt.made, offset: receipt.offset, ..Self::default() }
     }
 
     /// There was nothing to do to `node`.
     pub(crate) fn nothing(node: Node) -> Self {
         Self { node: Some(node), ..Self::default() }
+    }
+
+    /// Another change has done to `node` what this one was to do.
+    pub(crate) fn already(node: Node) -> Self {
+        Self { was_so: true, ..Self::nothing(node) }
     }
 }
 
@@ -58,15 +65,24 @@ impl<R: ChangeOp> Op for R {
     async fn run(&self, call: &mut Call<'_>) -> Result<Self::Response> {
         let done = match call.earlier_result().await? {
             Some(done) => done,
-            None => match self.perform(call).await {
-                Ok(done) => done,
-                Err(error) if error.errno() == Errno::ESTALE => return Err(error),
-                Err(error) => return call.settle().await.and(Err(error)),
-            },
+            None => {
+                let clears = call.namespace().caches().clears();
+                let result = self.perform(call).await;
+                if result.as_ref().map_or_else(is_refusal, |done| done.was_so) {
+                    call.settle(clears).await?;
+                }
+                result?
+            }
         };
         call.resolved = false;
         self.respond(call, done).await
     }
+}
+
+/// Whether a failure was judged from what the files were like, and did not come from the storage.
+fn is_refusal(error: &Error) -> bool {
+    use Errno::*;
+    !matches!(error.errno(), ESTALE | EIO | ENOSPC | EDQUOT | EROFS | ENOTCONN)
 }
 
 /// The directory and the name that a lookup for a change ended at.
@@ -99,12 +115,18 @@ impl Call<'_> {
         Ok(done)
     }
 
-    /// A refusal may rest on a change that is not yet durable, and so is not given before it is.
-    async fn settle(&self) -> Result<()> {
+    /// An answer that changes nothing may rest on a change that is not yet durable, and so is not
+    /// given before it is. The call starts again if there was a rollback since `clears` was read.
+    async fn settle(&mut self, clears: u64) -> Result<()> {
+        let mut settled = Ok(());
         for mount in self.namespace().mounts() {
-            mount.fs.settle().await?;
+            settled = settled.and(mount.fs.settle().await);
         }
-        Ok(())
+        if self.namespace().caches().clears() == clears {
+            return settled;
+        }
+        self.resolved = true;
+        Err(Errno::ESTALE.into())
     }
 
     /// Makes a change to the file system that holds `near`.
@@ -118,23 +140,25 @@ impl Call<'_> {
         let files: Keys = change.touched().into_iter().map(|ino| FileKey(mount.id, ino)).collect();
         coherence.unless_closing(self.take_turn(&files)).await??;
 
-        // The author may have the victim open under its lease, which is recalled only afterwards.
-        let victim = change.victim().map(|ino| FileKey(mount.id, ino));
-        let leased_victim = victim.filter(|key| author.is_some_and(|author| coherence.leases.holds(author, *key)));
-        let victim_pin = match leased_victim {
-            Some(FileKey(_, ino)) => Some(mount.fs.pin(ino).await?),
-            None => None,
-        };
         let events = coherence.watchers.foresee(&*mount.fs, &change).await;
         let context = Context { user: self.user.clone(), id: self.claim.as_ref().map(|claim| claim.id) };
 
         let names: SmallVec<[_; 2]> =
             change.slots().iter().map(|slot| (FileKey(mount.id, slot.dir), &slot.name)).collect();
         let (changing, recalls) = coherence.leases.begin_change(&files, &names, author);
-        let result = match coherence.unless_closing(recalls.wait()).await {
-            Ok(()) => mount.fs.apply(&change, &context).await,
-            Err(closing) => Err(closing),
-        };
+        // The author may have the victim open under its lease, which is recalled only afterwards.
+        // It can get no new one from here on.
+        let victim = change.victim().map(|ino| FileKey(mount.id, ino));
+        let leased_victim = victim.filter(|key| author.is_some_and(|author| coherence.leases.holds(author, *key)));
+        let mut victim_pin = None;
+        let result = async {
+            coherence.unless_closing(recalls.wait()).await?;
+            if let Some(FileKey(_, ino)) = leased_victim {
+                victim_pin = Some(mount.fs.pin(ino).await?);
+            }
+            mount.fs.apply(&change, &context).await
+        }
+        .await;
         let aftermath =
             |undisturbed: &Undisturbed| self.aftermath(mount, &change, result.as_ref().ok(), undisturbed, new_lease);
         if let Some(evictions) =

@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use farwalk_fsstore::{Caching, Node};
 use farwalk_namei::{
-    Access, Errno, IdentityMap, Result,
+    Access, Errno, Error, IdentityMap, Result,
     walk::{self, Entry, Flags, Hint, Node as _, Op, Request, Resolved, Visit},
 };
 use farwalk_proto::v1::{self, fact::Kind};
@@ -171,14 +171,14 @@ impl Call<'_> {
         if access.contains(Access::WRITE) {
             self.check_changeable(node)?;
         }
-        let open = self
-            .client
-            .session
-            .as_ref()
-            .zip(target.as_ref())
-            .and_then(|(session, target)| session.opened(target.open_id));
+        let open = self.client.session.as_ref().zip(target.as_ref()).and_then(|(session, target)| {
+            session.with_open(target.open_id, |open| (open.key, open.access, open.lost_a_lock))
+        });
+        if access.contains(Access::WRITE) && open.is_some_and(|(.., lost_a_lock)| lost_a_lock) {
+            return Err(Error::new(Errno::EIO, "a lock on the file was lost"));
+        }
         let was_granted =
-            open.is_some_and(|(key, granted)| key == self.export().key_of(node) && granted.contains(access));
+            open.is_some_and(|(key, granted, _)| key == self.export().key_of(node) && granted.contains(access));
         if was_granted || (bare_handle(target).is_some() && self.may_go_on_using(node, access)) {
             return Ok(());
         }

@@ -40,6 +40,12 @@ const MEMORY: usize = 48 << 20;
 pub(crate) struct Outbox(mpsc::UnboundedSender<(SessionResponse, Option<Admission>)>);
 
 impl Outbox {
+    /// One that leads to no client.
+    #[cfg(test)]
+    pub(crate) fn unread() -> Self {
+        Self(mpsc::unbounded_channel().0)
+    }
+
     /// Queues a message that answers no request.
     pub(crate) fn notify(&self, facts: Vec<v1::Fact>, answer: Option<Answer>) {
         let _ = self.0.send((SessionResponse { id: 0, facts, answer }, None));

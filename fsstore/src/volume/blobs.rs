@@ -14,6 +14,7 @@ use bytes::Bytes;
 use farwalk_namei::{Errno, Error, Result};
 use futures::{Stream, TryStreamExt, future::ready};
 use object_store::{ObjectStore, ObjectStoreExt, path::Path};
+use tokio::sync::Mutex;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::records::{BlobRecord, Superblock, damaged};
@@ -22,17 +23,21 @@ use super::records::{BlobRecord, Superblock, damaged};
 pub(super) const BLOCK: usize = 64 << 10;
 /// A blob's id is the volume's boot number, followed by a counter of this many bits.
 const COUNTER_BITS: u32 = 40;
+/// The blobs whose ids differ only in this many low bits share a folder.
+const SHELF_BITS: u32 = 12;
 
 pub(super) struct Blobs {
     objects: Arc<dyn ObjectStore>,
     folder: Path,
     next_id: AtomicU64,
+    /// The newest folder that a put has finished in.
+    durable_shelf: Mutex<Option<u64>>,
 }
 
 impl Blobs {
     pub(super) fn new(objects: Arc<dyn ObjectStore>, superblock: &Superblock) -> Self {
         let next_id = AtomicU64::new(superblock.boot << COUNTER_BITS);
-        Self { objects, folder: format!("{:016x}", superblock.id).into(), next_id }
+        Self { objects, folder: format!("{:016x}", superblock.id).into(), next_id, durable_shelf: Mutex::new(None) }
     }
 
     /// The boot in which a blob was written.
@@ -45,13 +50,19 @@ impl Blobs {
     }
 
     fn path(&self, id: u64) -> Path {
-        format!("{}/{:013x}/{id:016x}", self.folder, id >> 12).into()
+        format!("{}/{:013x}/{id:016x}", self.folder, id >> SHELF_BITS).into()
     }
 
     /// Stores a blob durably.
     pub(super) async fn put(&self, id: u64, data: Bytes) -> Result<BlobRecord> {
         let record = BlobRecord { length: data.len() as u32, checksums: data.chunks(BLOCK).map(xxh3_64).collect() };
+        // Only the put that makes a local folder syncs that folder's name, so it must not be overtaken.
+        let shelf = Some(id >> SHELF_BITS);
+        let first = Some(self.durable_shelf.lock().await).filter(|durable| **durable < shelf);
         self.objects.put(&self.path(id), data.into()).await.map_err(|error| failure(id, &error))?;
+        if let Some(mut durable) = first {
+            *durable = shelf;
+        }
         Ok(record)
     }
 

@@ -16,14 +16,14 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use farwalk_namei::{Errno, Error, Ino, Result};
 use parking_lot::Mutex;
-use tokio::sync::{Notify, watch};
+use tokio::sync::{Notify, broadcast, watch};
 
 use super::{
     keys,
     records::{self, Superblock},
 };
 use crate::{
-    Store,
+    Notice, Store,
     engine::{Batch, Engine, Key, Reader, Row, Span, successor},
 };
 
@@ -90,13 +90,16 @@ pub(super) struct Journal {
     state: Mutex<State>,
     next_ino: AtomicU64,
     has_work: Notify,
+    /// Tells of each rollback, since others may have cached what was visible.
+    pub(super) rollbacks: broadcast::Sender<Notice>,
 }
 
 impl Journal {
     pub(super) fn new(store: Store, engine: Arc<dyn Engine>, durable: Superblock) -> Self {
         let next_ino = AtomicU64::new(durable.next_ino);
         let state = State { open: Group::default(), committing: None, durable, generation: 0, closed: false };
-        Self { engine, store, state: Mutex::new(state), next_ino, has_work: Notify::new() }
+        let rollbacks = broadcast::Sender::new(1);
+        Self { engine, store, state: Mutex::new(state), next_ino, has_work: Notify::new(), rollbacks }
     }
 
     pub(super) fn superblock(&self) -> Superblock {
@@ -220,6 +223,7 @@ impl Journal {
             counters.failures.add(1);
             state.generation += 1;
             self.store.caches.clear();
+            let _ = self.rollbacks.send(Notice::Everything);
             std::mem::take(&mut state.open).done.send_replace(Some(result.clone()));
         } else {
             counters.commits.add(1);

@@ -35,6 +35,7 @@ pub(crate) use check::check;
 use farwalk_namei::{
     Attr, Credentials, Errno, Error, FileType, FsStats, Ino, Mode, Name, NameBuf, Result, Timestamp, rules, walk::Entry,
 };
+use tokio::sync::broadcast;
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 use self::{
@@ -46,7 +47,7 @@ use self::{
     records::{Inode, ReceiptRecord, Superblock},
 };
 use crate::{
-    Caching, Change, ClientKey, Context, DirEntry, FileSystem, FsId, Outcome, Pin, Receipt, Seek, Store, Vnode,
+    Caching, Change, ClientKey, Context, DirEntry, FileSystem, FsId, Notice, Outcome, Pin, Receipt, Seek, Store, Vnode,
     engine::{self, Engine, Pages, Reader},
     folder::{self, FORMAT_VERSION},
     locks::Locks,
@@ -304,6 +305,10 @@ impl FileSystem for Volume {
             txn.submit()?;
         }
         Ok(())
+    }
+
+    fn notices(&self) -> Option<broadcast::Receiver<Notice>> {
+        Some(self.journal.rollbacks.subscribe())
     }
 
     async fn close(&self) {

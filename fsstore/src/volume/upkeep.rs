@@ -7,22 +7,26 @@ use std::{
     time::{Duration, Instant},
 };
 
-use farwalk_namei::{Errno, Ino, Result, Timestamp};
+use farwalk_namei::{Errno, Error, Ino, Result, Timestamp};
 use futures::{StreamExt, TryStreamExt, stream};
 
 use super::{
     Volume,
     blobs::Blobs,
+    contents::Staged,
     extents::{Extent, Overlapping, Place, REGION},
+    journal::Ticket,
     keys::{self, Parsed},
     records::{self, ReceiptRecord},
 };
-use crate::engine::{Pages, Reader};
+use crate::engine::{Key, Pages, Reader};
 
 const TICK: Duration = Duration::from_millis(500);
 /// The searches that read much and find little run soon after a start, and then this often.
 const SWEEP_TICKS: u64 = 7200;
 const FIRST_SWEEP_TICK: u64 = 120;
+/// A failed commit leaks its blobs, perhaps on a full disk, so a sweep follows within this many ticks.
+const RECOVERY_TICKS: u64 = 10;
 /// A file that is being written is left alone, except this often.
 const IMPATIENT_TICKS: u64 = 60;
 const QUIET_SECONDS: i64 = 2;
@@ -33,6 +37,7 @@ const MAX_FRAGMENTS: usize = 8;
 impl Volume {
     pub(super) async fn keep_up(&self, orphan_grace: Duration) {
         let (started, mut last_batch, mut idle_ticks) = (Instant::now(), 0, 0);
+        let mut swept = self.journal.begin().await;
         for tick in 1.. {
             tokio::time::sleep(TICK).await;
             if started.elapsed() >= orphan_grace {
@@ -40,11 +45,13 @@ impl Volume {
             }
             let batch = self.journal.superblock().batch;
             idle_ticks = if batch == std::mem::replace(&mut last_batch, batch) { idle_ticks + 1 } else { 0 };
+            let generation = self.journal.begin().await;
+            let sweeps = tick % SWEEP_TICKS == FIRST_SWEEP_TICK || (generation != swept && tick % RECOVERY_TICKS == 0);
             let results = [
                 self.reap_orphans().await,
                 self.merge_fragments(if tick % IMPATIENT_TICKS == 0 { 0 } else { QUIET_SECONDS }).await,
                 self.collect_garbage().await,
-                if tick % SWEEP_TICKS == FIRST_SWEEP_TICK { self.sweep().await } else { Ok(()) },
+                if sweeps { self.sweep().await.map(|()| swept = generation) } else { Ok(()) },
                 if idle_ticks == 2 { self.store.database.tidy().await } else { Ok(()) },
             ];
             for error in results.into_iter().filter_map(Result::err) {
@@ -193,32 +200,54 @@ impl Volume {
             }
             file => file?,
         };
-        let (_, extents) = self.map(ino, bounds.clone()).await?;
         let mut rewritten = Vec::new();
+        match self.rewrite(ino, bounds, mark, &mut rewritten).await {
+            Ok(Some(_)) if rewritten.is_empty() => Ok(()),
+            Ok(Some(ticket)) => ticket.durable().await,
+            abandoned => {
+                for (_, data) in rewritten {
+                    self.unstage(data).await;
+                }
+                // A file that has just died needs no merging, and on a full disk it can wait.
+                let can_wait = |error: &Error| matches!(error.errno(), Errno::ESTALE | Errno::ENOSPC | Errno::EDQUOT);
+                abandoned.err().filter(|error| !can_wait(error)).map_or(Ok(()), Err)
+            }
+        }
+    }
+
+    /// Stages each run that is worth it in `rewritten`, and queues the change that puts them in
+    /// place. `None` means that the file was written meanwhile.
+    async fn rewrite(
+        &self,
+        ino: Ino,
+        bounds: Range<u64>,
+        mark: Key,
+        rewritten: &mut Vec<(Range<u64>, Staged)>,
+    ) -> Result<Option<Ticket>> {
+        let (_, extents) = self.map(ino, bounds.clone()).await?;
         for run in extents.chunk_by(|a, b| a.range.end == b.range.start) {
             let range = run[0].range.start.max(bounds.start)..run[run.len() - 1].range.end.min(bounds.end);
             if run.len() > MAX_FRAGMENTS || self.wastes_a_blob(ino, run).await? {
                 self.store.database.admit(range.end - range.start).await?;
-                rewritten.push((range.clone(), self.stage(&self.assemble(run, range).await?).await?));
+                match self.assemble(run, range.clone()).await {
+                    Ok(data) => rewritten.push((range, self.stage(&data).await?)),
+                    // Damage does not heal, so the run stays as it is until it is written again.
+                    Err(error) => tracing::debug!(%ino, %error, "fragments cannot be read, and are not merged"),
+                }
             }
         }
 
         let mut txn = self.begin(&[ino]).await;
         let mut file = txn.vnode(ino).await?;
         if Overlapping::new(&self.journal, &file, bounds).collect().await? != extents {
-            drop(txn);
-            for (_, data) in rewritten {
-                self.unstage(data).await;
-            }
-            return Ok(());
+            return Ok(None);
         }
-        for (Range { start, end }, data) in &rewritten {
+        for (Range { start, end }, data) in &*rewritten {
             txn.cut(&mut file, *start..*end).await?;
             txn.insert(&mut file, *start, data);
         }
         txn.delete(mark);
-        let ticket = txn.submit()?;
-        if rewritten.is_empty() { Ok(()) } else { ticket.durable().await }
+        txn.submit().map(Some)
     }
 
     /// Whether the run keeps a blob alive of which a third or more is dead.

@@ -141,14 +141,16 @@ impl AdvisoryLocks {
         self.table.lock().on(file).iter().any(|held| held.has_owner_of(lock) && held.overlaps(lock))
     }
 
-    /// Drops the locks that were taken through an open file.
-    pub(crate) fn close(&self, file: FileKey, client: ClientKey, open_id: u64) {
+    /// Drops the locks that were taken through an open file, and says whether there were any.
+    pub(crate) fn close(&self, file: FileKey, client: ClientKey, open_id: u64) -> bool {
         let mut table = self.table.lock();
-        if !table.on(file).is_empty() {
-            let kept = table.on(file).iter().filter(|held| (held.client, held.open_id) != (client, open_id));
-            let kept = kept.copied().collect();
+        let kept = table.on(file).iter().filter(|held| (held.client, held.open_id) != (client, open_id));
+        let kept: Vec<_> = kept.copied().collect();
+        let had_locks = kept.len() < table.on(file).len();
+        if had_locks {
             table.replace(file, kept);
             self.released.notify_waiters();
         }
+        had_locks
     }
 }

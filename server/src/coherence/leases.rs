@@ -399,3 +399,31 @@ impl Table {
 fn is_of(holding: &Holding, lessee: Option<&Arc<Lessee>>) -> bool {
     lessee.is_some_and(|lessee| Arc::ptr_eq(&holding.lessee, lessee))
 }
+
+#[cfg(test)]
+mod tests {
+    use farwalk_fsstore::{FileSystem, MountSpec, Store, VolumeOptions};
+    use farwalk_namei::Ino;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn a_client_that_keeps_reading_new_files_gives_up_its_oldest_leases() {
+        let folder = tempfile::tempdir().unwrap();
+        let store = Store::open_folder(folder.path(), 1 << 20).await.unwrap();
+        let fs = store.volume("v", VolumeOptions::default()).await.unwrap();
+        let (id, mounts) = (fs.id(), vec![MountSpec { at: "/".into(), fs, read_only: false }]);
+        let namespace = Namespace::new(mounts, store.caches().clone()).await.unwrap();
+        let (leases, lessee) = (Arc::new(Leases::new()), Lessee::new(Outbox::unread(), Arc::new(namespace)));
+        let key = |number: usize| FileKey(id, Ino(number as u64 + 1));
+        for first in (0..MAX_PER_LESSEE + 10_000).step_by(1000) {
+            let offers = (first..first + 1000).map(|number| (key(number), Kind::Node(v1::Node::default())));
+            let granted = |facts: Vec<_>| assert_eq!(facts.len(), 1000);
+            leases.publish(&lessee, leases.now(), offers.collect(), granted).wait().await;
+            assert!(leases.count() <= MAX_PER_LESSEE);
+        }
+        assert!(!leases.holds(&lessee, key(0)) && leases.holds(&lessee, key(MAX_PER_LESSEE)));
+        leases.end_lessee(&lessee);
+        assert_eq!(leases.count(), 0);
+    }
+}

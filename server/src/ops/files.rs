@@ -37,7 +37,7 @@ async fn open_existing(request: &v1::OpenRequest, call: &mut Call<'_>, node: Nod
     }
     let pin = Some(call.fs_of(&node).pin(node.inner()).await?);
     if !request.truncate {
-        return Ok(Done { pin, ..Done::nothing(node) });
+        return Ok(Done { pin, was_so: request.create_mode.is_some(), ..Done::nothing(node) });
     }
     let update = Update { truncate: true, ..Update::default() };
     Ok(Done { pin, ..call.apply(&node, Change::Update { ino: node.inner(), update }).await? })
@@ -79,7 +79,7 @@ impl ChangeOp for v1::OpenRequest {
             Some(pin) => pin,
             None => call.fs_of(&node).pin(node.inner()).await?,
         };
-        let file = OpenFile { key: call.export().key_of(&node), access: access(self.read, self.write), _pin: pin };
+        let file = OpenFile::new(call.export().key_of(&node), access(self.read, self.write), pin);
         // A result that is replayed belongs to an earlier request, which may have asked for less.
         let is_entitled =
             done.made || node.attr().permits(&call.user, file.access) || call.may_go_on_using(&node, file.access);

@@ -22,6 +22,7 @@ impl Op for v1::LockRequest {
             LockAction::Wait => coherence.unless_closing(coherence.advisory.wait(file, &lock)).await?,
             LockAction::Reclaim if !coherence.grace.awaits(session.key) => {
                 if !coherence.advisory.is_held(file, &lock) {
+                    session.with_open(self.open_id, |open| open.lost_a_lock = true);
                     return Err(Error::new(Errno::ENOLCK, "the lock was lost"));
                 }
                 None
@@ -37,7 +38,16 @@ impl Op for v1::LockRequest {
                     coherence.unless_closing(coherence.grace.pass()).await?;
                     session.enrol().await?;
                 }
-                let set = |open: &crate::session::OpenFile| coherence.advisory.set(open.key, lock);
+                let set = |open: &mut crate::session::OpenFile| {
+                    coherence.advisory.set(open.key, lock).inspect(|conflict| match (action, conflict) {
+                        (LockAction::Reclaim, Some(_)) => open.lost_a_lock = true,
+                        // The client may never have heard of the lock that was lost, and be asking again.
+                        (LockAction::Unspecified, None) if lock.kind != LockKind::Unspecified => {
+                            open.lost_a_lock = false
+                        }
+                        _ => {}
+                    })
+                };
                 session.with_open(self.open_id, set).ok_or_else(not_open)??
             }
         };

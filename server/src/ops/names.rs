@@ -81,7 +81,7 @@ impl ChangeOp for v1::LinkRequest {
             return Err(Error::new(Errno::EPERM, "a directory cannot have hard links"));
         }
         if found.node.as_ref().is_some_and(|node| node.is(&file)) {
-            return Ok(Done::nothing(file));
+            return Ok(Done::already(file));
         }
         call.apply(dir, Change::Link { ino: file.inner(), at }).await
     }
@@ -118,24 +118,58 @@ impl ChangeOp for v1::RenameRequest {
     async fn perform(&self, call: &mut Call<'_>) -> Result<Done> {
         let kind = known(self.kind)?;
         let source = call.resolve(&self.from, Op::Delete, Flags::empty()).await?;
-        let moved = source.node.as_ref().ok_or(Errno::ENOENT)?;
         call.in_destination = true;
+        let verdict = match call.plan_rename(&source, &self.to, kind).await {
+            Ok(Some(change)) => return call.apply(slot(&source)?.0, change).await,
+            Ok(None) => Ok(Done { was_so: true, ..Done::default() }),
+            Err(error) => Err(error),
+        };
+        // The two names were read one after the other, and no lock will check this verdict. It
+        // holds only if the first has not changed meanwhile.
+        let blame = (std::mem::take(&mut call.in_destination), call.resolved);
+        let again = call.resolve(&self.from, Op::Delete, Flags::empty()).await?;
+        Errno::ESTALE.when(!is_unmoved(&source, &again))?;
+        (call.in_destination, call.resolved) = blame;
+        verdict
+    }
+
+    async fn respond(&self, _: &Call<'_>, _: Done) -> Result<v1::RenameResponse> {
+        Ok(v1::RenameResponse {})
+    }
+}
+
+/// Whether a name meant one file from one lookup to the next. Had the file left and come back,
+/// both its change time and its directory's would differ.
+fn is_unmoved(before: &Resolved<Node>, after: &Resolved<Node>) -> bool {
+    let ctimes = |found: &Resolved<Node>| [&found.node, &found.parent].map(|node| Some(node.as_ref()?.attr().ctime));
+    before.hint() == after.hint() && ctimes(before).into_iter().zip(ctimes(after)).any(|(old, new)| old == new)
+}
+
+impl Call<'_> {
+    /// The change that moves `source` to `to`, or `None` if both are names of one file.
+    async fn plan_rename(
+        &mut self,
+        source: &Resolved<Node>,
+        to: &Option<v1::Target>,
+        kind: RenameKind,
+    ) -> Result<Option<Change>> {
+        let moved = source.node.as_ref().ok_or(Errno::ENOENT)?;
         let op = match kind {
             RenameKind::Unspecified => Op::Rename,
             RenameKind::NoReplace => Op::Create,
             RenameKind::Exchange => Op::Delete,
         };
         let flags = if moved.attr().is_dir() { Flags::CREATE_DIR } else { Flags::empty() };
-        let destination = call.resolve(&self.to, op, flags).await?;
+        let destination = self.resolve(to, op, flags).await?;
         if kind == RenameKind::NoReplace && destination.node.is_some() {
             return Err(refuse(Errno::EEXIST, &destination));
         }
-        let ((from_dir, from), (to_dir, to)) = (slot(&source)?, slot(&destination)?);
+        let ((from_dir, from), (to_dir, to)) = (slot(source)?, slot(&destination)?);
         Errno::EXDEV.when(!from_dir.shares_mount_with(to_dir))?;
 
         let exchange = kind == RenameKind::Exchange;
         match destination.node.as_ref().map(|other| (other.is(moved), moved.attr().is_dir(), other.attr().is_dir())) {
-            Some((true, ..)) => return Ok(Done::default()),
+            Some((true, ..)) => return Ok(None),
             Some((_, true, false)) if !exchange => return Err(refuse(Errno::ENOTDIR, &destination)),
             Some((_, false, true)) if !exchange => return Err(refuse(Errno::EISDIR, &destination)),
             _ => {}
@@ -143,13 +177,9 @@ impl ChangeOp for v1::RenameRequest {
         // A directory that gets a new parent has its `..` rewritten.
         for node in [moved].into_iter().chain(destination.node.as_ref().filter(|_| exchange)) {
             if node.attr().is_dir() && !from_dir.is(to_dir) {
-                node.attr().check(&call.user, Access::WRITE)?;
+                node.attr().check(&self.user, Access::WRITE)?;
             }
         }
-        call.apply(from_dir, Change::Rename { from, to, exchange }).await
-    }
-
-    async fn respond(&self, _: &Call<'_>, _: Done) -> Result<v1::RenameResponse> {
-        Ok(v1::RenameResponse {})
+        Ok(Some(Change::Rename { from, to, exchange }))
     }
 }

@@ -44,7 +44,7 @@ impl Call<'_> {
             is_allowed && (*wanted == Access::READ || self.check_changeable(&node).is_ok())
         };
         let access = access(claimed.read, claimed.write).iter().filter(has).collect();
-        session.open(claimed.open_id, OpenFile { key, access, _pin: self.fs_of(&node).pin(node.inner()).await? })
+        session.open(claimed.open_id, OpenFile::new(key, access, self.fs_of(&node).pin(node.inner()).await?))
     }
 }
 

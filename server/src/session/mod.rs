@@ -58,7 +58,16 @@ struct State {
 pub(crate) struct OpenFile {
     pub(crate) key: FileKey,
     pub(crate) access: Access,
-    pub(crate) _pin: Pin,
+    /// A lock that was taken through it has been lost. Another client may hold that lock now, so
+    /// writes that were on their way are refused.
+    pub(crate) lost_a_lock: bool,
+    _pin: Pin,
+}
+
+impl OpenFile {
+    pub(crate) fn new(key: FileKey, access: Access, pin: Pin) -> Self {
+        Self { key, access, lost_a_lock: false, _pin: pin }
+    }
 }
 
 impl Session {
@@ -152,8 +161,8 @@ impl Session {
     }
 
     /// Runs `work` while the file cannot be closed.
-    pub(crate) fn with_open<T>(&self, open_id: u64, work: impl FnOnce(&OpenFile) -> T) -> Option<T> {
-        self.state.lock().opens.get(&open_id).map(work)
+    pub(crate) fn with_open<T>(&self, open_id: u64, work: impl FnOnce(&mut OpenFile) -> T) -> Option<T> {
+        self.state.lock().opens.get_mut(&open_id).map(work)
     }
 
     pub(crate) fn close(&self, open_id: u64) -> Option<FileKey> {
@@ -176,7 +185,9 @@ impl Session {
         (state.active, state.lapsed) = (false, true);
         let coherence = self.coherence();
         coherence.gate.unlock_all(self.key);
-        state.opens.iter().for_each(|(open_id, file)| coherence.advisory.close(file.key, self.key, *open_id));
+        for (open_id, file) in &mut state.opens {
+            file.lost_a_lock |= coherence.advisory.close(file.key, self.key, *open_id);
+        }
         let session = self.clone();
         coherence.tasks.spawn(async move {
             session.strike_off().await;
@@ -193,7 +204,7 @@ impl Session {
             state
                 .opens
                 .iter()
-                .for_each(|(open_id, file)| self.coherence().advisory.close(file.key, self.key, *open_id));
+                .for_each(|(open_id, file)| _ = self.coherence().advisory.close(file.key, self.key, *open_id));
             state.opens.clear();
             state.connections.iter().for_each(|idle| idle.closed.cancel());
         }

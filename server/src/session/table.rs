@@ -38,7 +38,10 @@ impl Sessions {
         for (client, term) in earlier {
             let until = Instant::now() + term.max(surroundings.coherence.term);
             surroundings.coherence.grace.await_session(client, until);
-            table.insert(client, Session::new(client, surroundings.clone(), until, true));
+            // If the term has grown, the next server must wait for the new one.
+            let new_term = surroundings.coherence.term;
+            let enrolled = term >= new_term || surroundings.roster.set(client, Some(new_term)).await.is_ok();
+            table.insert(client, Session::new(client, surroundings.clone(), until, enrolled));
         }
         Ok(Self { table: Mutex::new(table), surroundings, salt })
     }
