@@ -4,7 +4,7 @@
 //! for each export's own small state.
 
 mod embedded;
-mod room;
+pub(crate) mod overlay;
 
 use std::sync::Arc;
 

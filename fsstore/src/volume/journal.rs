@@ -4,7 +4,6 @@
 //! task commits them in order, so a crash leaves a prefix of the history.
 
 use std::{
-    collections::BTreeMap,
     sync::{
         Arc,
         atomic::{AtomicU64, Ordering::Relaxed},
@@ -12,10 +11,10 @@ use std::{
     time::Duration,
 };
 
-use async_trait::async_trait;
 use bytes::Bytes;
 use farwalk_namei::{Errno, Error, Ino, Result};
 use parking_lot::Mutex;
+use smallvec::SmallVec;
 use tokio::sync::{Notify, broadcast, watch};
 
 use super::{
@@ -24,7 +23,10 @@ use super::{
 };
 use crate::{
     Notice, Store,
-    engine::{Batch, Engine, Key, Reader, Row, Span, successor},
+    engine::{
+        Batch, Engine, Reader,
+        overlay::{Overlay, Writes},
+    },
 };
 
 /// Changes wait to begin while the open batch is this large.
@@ -32,9 +34,6 @@ const MAX_BATCH_BYTES: usize = 16 << 20;
 const MAX_BATCH_CHANGES: u64 = 4096;
 /// Each opening skips this many inode numbers: more than a crash can have handed out unrecorded.
 pub(super) const INO_GAP: u64 = 1 << 16;
-
-/// Puts and, with no value, deletes.
-pub(super) type Writes = BTreeMap<Key, Option<Bytes>>;
 
 /// What a change adds to the superblock's totals.
 #[derive(Clone, Copy, Default)]
@@ -233,53 +232,18 @@ impl Journal {
         drop(state);
         group.done.send_replace(Some(result));
     }
-
-    /// The pending writes in `span`, and the span that they are complete for.
-    fn pending_in(&self, span: &Span, limit: usize) -> (Writes, Key) {
-        let (mut writes, mut end) = (Writes::new(), span.end.clone());
-        for group in self.state.lock().pending() {
-            let mut rows = group.writes.range(span.start.clone()..end.clone());
-            writes.extend(rows.by_ref().take(limit).map(|(key, value)| (key.clone(), value.clone())));
-            end = rows.next().map_or(end, |(left_out, _)| left_out.clone());
-        }
-        (writes, end)
-    }
 }
 
 fn closed() -> Error {
     Error::new(Errno::ENOTCONN, "the volume is closed")
 }
 
-/// Pending writes are read first. One that becomes durable meanwhile is then seen twice, which is
-/// harmless; the other order could miss it.
-#[async_trait]
-impl Reader for Journal {
-    async fn get(&self, keys: Vec<Key>) -> Result<Vec<Option<Bytes>>> {
-        let pending: Vec<_> = {
-            let state = self.state.lock();
-            keys.iter().map(|key| state.pending().rev().find_map(|group| group.writes.get(key).cloned())).collect()
-        };
-        let missing: Vec<_> =
-            keys.into_iter().zip(&pending).filter(|(_, value)| value.is_none()).map(|(key, _)| key).collect();
-        let mut stored = if missing.is_empty() { Vec::new() } else { self.engine.get(missing).await? }.into_iter();
-        Ok(pending.into_iter().map(|value| value.or_else(|| stored.next()).flatten()).collect())
+impl Overlay for Journal {
+    fn with_layers<T>(&self, look: impl FnOnce(&[&Writes]) -> T) -> T {
+        look(&self.state.lock().pending().map(|group| &group.writes).collect::<SmallVec<[_; 2]>>())
     }
 
-    async fn range(&self, mut span: Span, limit: usize) -> Result<Vec<Row>> {
-        let mut rows = Vec::new();
-        while rows.len() < limit && !span.is_empty() {
-            let (pending, mut end) = self.pending_in(&span, limit.max(64));
-            let wanted = limit - rows.len() + pending.values().filter(|value| value.is_none()).count();
-            let stored = self.engine.range(span.start.clone()..end.clone(), wanted).await?;
-            if let Some((last, _)) = stored.get(wanted - 1) {
-                end = successor(last);
-            }
-            let mut merged: Writes = stored.into_iter().map(|(key, value)| (key, Some(value))).collect();
-            merged.extend(pending.into_iter().take_while(|(key, _)| *key < end));
-            rows.extend(merged.into_iter().filter_map(|(key, value)| Some((key, value?))));
-            span.start = end;
-        }
-        rows.truncate(limit);
-        Ok(rows)
+    fn base(&self) -> &dyn Reader {
+        &*self.engine
     }
 }

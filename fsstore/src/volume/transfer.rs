@@ -10,11 +10,10 @@ use object_store::ObjectStore;
 use super::{
     blobs::Blobs,
     check,
-    journal::Writes,
     keys::{self, Parsed},
     records::{self, BlobRecord, Superblock},
 };
-use crate::engine::{self, Engine, Key, Pages, Reader, Row};
+use crate::engine::{self, Engine, Key, Pages, Reader, Row, overlay::Writes};
 
 pub(crate) enum Piece {
     Record(Key, Bytes),

@@ -6,13 +6,13 @@ use smallvec::SmallVec;
 
 use super::{
     Volume,
-    journal::{Generation, Growth, Ticket, Writes},
+    journal::{Generation, Growth, Ticket},
     keys,
     records::{self, Inode, Link},
 };
 use crate::{
     Vnode,
-    engine::{Key, Pages, Reader, Span},
+    engine::{Key, Pages, Reader, Span, overlay::Writes},
     locks::Held,
 };
 

@@ -12,7 +12,7 @@ use std::{
 use farwalk_namei::Result;
 use rustix::fs::FallocateFlags;
 
-use super::Space;
+use crate::engine::Space;
 
 const MARGIN: u64 = 2 << 20;
 const BALLAST: u64 = 4 << 20;
