@@ -8,11 +8,13 @@
 //! |---|---|
 //! | `commands` | the subcommands, a file for each command or family |
 //! | `globals`, `store` | the options of every client command, and those that name a store |
+//! | `fstab` | being run by mount(8) |
 //! | `failure` | exit statuses and error messages |
 //! | `logs`, `signals` | what commands that stay in the foreground need |
 
 mod commands;
 mod failure;
+mod fstab;
 mod globals;
 mod logs;
 mod signals;
@@ -47,6 +49,9 @@ struct Arguments {
 }
 
 fn main() -> ExitCode {
+    if let Some(outcome) = fstab::run_if_asked() {
+        return outcome.map_or_else(Failure::exit, |()| ExitCode::SUCCESS);
+    }
     let Arguments { command, globals } = Arguments::parse();
     let mut runtime = tokio::runtime::Builder::new_multi_thread();
     let outcome = match runtime.enable_all().build() {

@@ -25,8 +25,11 @@
 //! | `names`, `attributes`, `contents`, `listing` | the file operations |
 //! | `file` | open files: read-ahead, write-behind and locks |
 //! | `watch` | streams of changes, and backups |
+//! | `mount` | an export as a local file system, with the feature `fuse` |
 //! | `cache` | the cache, walks through it, and fetching ahead |
 //! | `link` | the connection: pipelining, heartbeats and reconnection |
+
+#![cfg_attr(not(feature = "fuse"), allow(dead_code, reason = "some of the inner interface is for the mount alone"))]
 
 mod attributes;
 mod builder;
@@ -38,6 +41,8 @@ mod file;
 mod link;
 mod listing;
 mod lookup;
+#[cfg(feature = "fuse")]
+mod mount;
 mod names;
 mod node;
 mod stepwise;
@@ -56,6 +61,8 @@ pub use farwalk_namei::{
 pub use file::{File, FileLock, OpenOptions};
 pub use listing::{DirEntry, ReadDir, Scan, ScanEntry, ScanOptions};
 pub use lookup::{Found, Lookup, Simple, Step, Trace, Walk};
+#[cfg(feature = "fuse")]
+pub use mount::{Mount, MountOptions};
 pub use names::NewNode;
 pub use node::{Handle, Node};
 pub use target::{Hint, Target};

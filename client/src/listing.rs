@@ -27,6 +27,15 @@ impl DirEntry {
         OsStr::from_bytes(&self.name)
     }
 
+    pub(crate) fn name(&self) -> &NameBuf {
+        &self.name
+    }
+
+    /// The file, of which only the number and the type may be known.
+    pub(crate) fn listed_node(&self) -> &Node {
+        &self.node
+    }
+
     /// The inode number.
     pub fn ino(&self) -> Ino {
         self.node.ino

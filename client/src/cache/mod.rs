@@ -200,6 +200,11 @@ impl Cache {
         self.trusted()?.get(&ino)?.node.clone()
     }
 
+    /// The file that a name leads to, or that it leads to none.
+    pub(crate) fn meaning(&self, dir: Ino, name: &[u8]) -> Option<Option<Ino>> {
+        Some(self.trusted()?.peek(&dir)?.entry(name)?.found())
+    }
+
     /// A number that stays the same for as long as the file's contents do.
     pub(crate) fn epoch(&self, ino: Ino) -> Option<u64> {
         Some(self.trusted()?.get(&ino)?.epoch)

@@ -9,7 +9,14 @@ mod options;
 mod read_ahead;
 mod write_behind;
 
-use std::{fmt, ops::Range, sync::Arc};
+use std::{
+    fmt,
+    ops::Range,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
+};
 
 use bytes::Bytes;
 use farwalk_namei::{Access, Errno, SetAttr, rules};
@@ -45,7 +52,8 @@ pub(crate) struct Opened {
     /// What errors name.
     path: Bytes,
     access: Access,
-    appends: bool,
+    /// Changes only while nothing is unsent.
+    appends: AtomicBool,
     /// Taken before `reader`.
     writer: Mutex<WriteBehind>,
     reader: Mutex<ReadAhead>,
@@ -63,12 +71,16 @@ impl Opened {
             target,
             path,
             access: options.access(),
-            appends: options.append,
+            appends: options.append.into(),
             writer,
             reader,
             reported,
             lock_lost,
         }
+    }
+
+    fn appends(&self) -> bool {
+        self.appends.load(Relaxed)
     }
 
     fn check(&self, access: Access) -> Result<()> {
@@ -279,10 +291,23 @@ impl File {
         if had_locks { flushed.and(client.link().report_opens().await) } else { flushed }
     }
 
+    /// Waits until the server has all that was written. A failure stays for the next flush.
+    pub(crate) async fn drain(&self) {
+        self.opened.drain().await;
+    }
+
+    pub(crate) fn appends(&self) -> bool {
+        self.opened.appends()
+    }
+
+    /// The caller has drained the file, and keeps other writers out.
+    pub(crate) fn set_appends(&self, appends: bool) {
+        self.opened.appends.store(appends, Relaxed);
+    }
+
     /// Keeps a change of mode, owner or times to send with the data, if the file is under a sole
     /// lease, and says whether it did. `edit` changes what is held; the caller has checked that the
     /// server will accept the result.
-    #[allow(dead_code, reason = "only the mount holds attributes back")]
     pub(crate) async fn hold_attributes(&self, edit: impl FnOnce(&mut SetAttr)) -> bool {
         let mut writer = self.opened.writer.lock().await;
         let is_sole = self.opened.client.link().cache.as_ref().is_some_and(|cache| cache.is_sole(self.node().ino));

@@ -89,7 +89,6 @@ impl OpenOptions {
     }
 
     /// Lets [`File::hold_attributes`] work, if the file is made.
-    #[allow(dead_code, reason = "only the mount asks for one")]
     pub(crate) fn sole_lease(mut self) -> Self {
         self.request.sole_lease = true;
         self

@@ -34,7 +34,7 @@ impl WriteBehind {
     pub(super) fn gather(&mut self, file: &Opened, offset: u64, data: &[u8]) -> Result<usize> {
         self.failure.clone().map_or(Ok(()), Err)?;
         let used = self.gathered.len();
-        let room = match file.appends {
+        let room = match file.appends() {
             _ if self.ready.is_some() => 0,
             true if used > 0 && used + data.len() > MAX_TRANSFER => 0,
             true => MAX_TRANSFER,
@@ -75,14 +75,14 @@ impl WriteBehind {
         let Some((offset, data)) = self.ready.clone() else { return };
         let range = offset..offset + data.len() as u64;
         // The server runs calls in any order, so one that must come later is not sent earlier.
-        while !self.in_flight.is_empty() && (file.appends || attributes.is_some() || self.must_wait(&range)) {
+        while !self.in_flight.is_empty() && (file.appends() || attributes.is_some() || self.must_wait(&range)) {
             self.finish_oldest(file).await;
         }
         let request = v1::WriteRequest {
             target: file.target.to_wire(),
             offset,
             data,
-            append: file.appends,
+            append: file.appends(),
             attributes,
             ..Default::default()
         };

@@ -181,6 +181,10 @@ impl Link {
         self.dialer.dial(&self.welcome().await?.address).await
     }
 
+    pub(crate) fn is_connected(&self) -> bool {
+        self.calls.lock().is_flowing()
+    }
+
     pub(crate) fn generation(&self) -> u64 {
         self.generation.load(SeqCst)
     }
