@@ -5,7 +5,7 @@ use std::{path::PathBuf, time::Duration};
 use clap::builder::FalseyValueParser;
 use farwalk_client::{Builder, Client, Credentials};
 
-use crate::failure::Outcome;
+use crate::failure::{Failure, Outcome};
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Global options")]
@@ -29,6 +29,10 @@ pub(crate) struct Globals {
     /// The file that holds the local token [default: ~/.config/farwalk/token]
     #[arg(long, global = true, env = "FARWALK_TOKEN_FILE", value_name = "FILE")]
     pub(crate) token_file: Option<PathBuf>,
+
+    /// The file that names the server and this client's certificate [default: ~/.config/farwalk/client.toml]
+    #[arg(long, global = true, env = "FARWALK_CLIENT_CONFIG", value_name = "FILE")]
+    client_config: Option<PathBuf>,
 
     /// How long to wait for a lost connection to come back [default: 30]
     #[arg(long, global = true, env = "FARWALK_TIMEOUT", value_name = "SECONDS", value_parser = seconds)]
@@ -55,7 +59,11 @@ impl Globals {
         if let Some(timeout) = self.timeout {
             builder = builder.timeout(timeout);
         }
-        Ok(builder)
+        let completed = match &self.client_config {
+            Some(file) => builder.config_file(file),
+            None => builder.user_config(),
+        };
+        completed.map_err(|error| Failure::usage(error.detail().unwrap_or_default()))
     }
 }
 

@@ -1,12 +1,11 @@
-//! Requests to stop.
+//! Requests to stop, and to reload.
 
-use tokio::signal::unix::{SignalKind, signal};
+use tokio::signal::unix::{Signal, SignalKind, signal};
 
 use crate::failure::{Failure, Outcome};
 
 /// Takes over SIGINT and SIGTERM now, and resolves when one comes.
 pub(crate) fn stop_requested() -> Outcome<impl Future<Output = ()>> {
-    let listen = |kind| signal(kind).map_err(|error| Failure::new(format_args!("cannot handle signals: {error}")));
     let (mut interrupt, mut terminate) = (listen(SignalKind::interrupt())?, listen(SignalKind::terminate())?);
     Ok(async move {
         tokio::select! {
@@ -14,4 +13,13 @@ pub(crate) fn stop_requested() -> Outcome<impl Future<Output = ()>> {
             _ = terminate.recv() => {}
         }
     })
+}
+
+/// Takes over SIGHUP.
+pub(crate) fn reloads_requested() -> Outcome<Signal> {
+    listen(SignalKind::hangup())
+}
+
+fn listen(kind: SignalKind) -> Outcome<Signal> {
+    signal(kind).map_err(|error| Failure::new(format_args!("cannot handle signals: {error}")))
 }

@@ -4,8 +4,6 @@ use std::path::PathBuf;
 
 use farwalk_server::Config;
 
-use crate::failure::Outcome;
-
 #[derive(clap::Args)]
 pub(crate) struct StoreOptions {
     /// The data folder [default: ~/.local/share/farwalk/store]
@@ -18,7 +16,7 @@ pub(crate) struct StoreOptions {
 }
 
 impl StoreOptions {
-    pub(crate) fn config(&self) -> Outcome<Config> {
+    pub(crate) fn config(&self) -> Result<Config, farwalk_server::Error> {
         let mut config = self.config.as_ref().map(Config::from_file).transpose()?.unwrap_or_default();
         if let Some(data) = &self.data {
             config = config.data(data);

@@ -4,7 +4,7 @@ use std::{path::PathBuf, time::Duration};
 
 use farwalk_namei::Credentials;
 
-use crate::{Client, Result};
+use crate::{Client, Result, Tls};
 
 /// Sets up a [`Client`].
 ///
@@ -19,6 +19,7 @@ pub struct Builder {
     pub(crate) servers: Vec<String>,
     pub(crate) export: Option<String>,
     pub(crate) token_file: Option<PathBuf>,
+    pub(crate) tls: Option<Tls>,
     pub(crate) user: Option<Credentials>,
     pub(crate) timeout: Duration,
     pub(crate) cache_bytes: u64,
@@ -27,7 +28,7 @@ pub struct Builder {
 impl Builder {
     pub(crate) fn new() -> Self {
         let (timeout, cache_bytes) = (Duration::from_secs(30), 128 << 20);
-        Self { servers: Vec::new(), export: None, token_file: None, user: None, timeout, cache_bytes }
+        Self { servers: Vec::new(), export: None, token_file: None, tls: None, user: None, timeout, cache_bytes }
     }
 
     /// Adds a server, as `HOST` or `HOST:PORT`, or several with commas between. They are tried in
@@ -47,6 +48,11 @@ impl Builder {
     /// is sent only to loopback addresses.
     pub fn token_file(self, file: impl Into<PathBuf>) -> Self {
         Self { token_file: Some(file.into()), ..self }
+    }
+
+    /// Connects with TLS, which any server beyond loopback requires. No token is sent then.
+    pub fn tls(self, tls: Tls) -> Self {
+        Self { tls: Some(tls), ..self }
     }
 
     /// Acts as this user, if the server allows it. The default is this process's user and groups.

@@ -20,6 +20,7 @@
 //! | module | holds |
 //! |---|---|
 //! | `builder`, `client` | connecting, and a client's user, root and working directory |
+//! | `tls`, `config` | a client's certificate, and its configuration file |
 //! | `target`, `node`, `error` | what calls take and give |
 //! | `lookup`, `stepwise` | all of `namei`, by whole paths or a name at a time |
 //! | `names`, `attributes`, `contents`, `listing` | the file operations |
@@ -35,6 +36,7 @@ mod attributes;
 mod builder;
 mod cache;
 mod client;
+mod config;
 mod contents;
 mod error;
 mod file;
@@ -47,6 +49,7 @@ mod names;
 mod node;
 mod stepwise;
 mod target;
+mod tls;
 mod watch;
 
 pub use attributes::XattrMode;
@@ -66,6 +69,7 @@ pub use mount::{Mount, MountOptions};
 pub use names::NewNode;
 pub use node::{Handle, Node};
 pub use target::{Hint, Target};
+pub use tls::Tls;
 pub use watch::{Event, Watch};
 
 /// Runs an example in the documentation against a server of its own.

@@ -37,7 +37,7 @@ pub use change::{Change, ChangeId, ClientKey, Context, Data, NewFile, Outcome, R
 pub use fs::{DirEntry, FileSystem, FsId, Notice, NoticeKind, Observation, Pin, Seek, Vnode};
 pub use host::{HostDir, HostOptions};
 pub use namespace::{Mount, MountSpec, Namespace, Node, Walker};
-pub use stats::Stats;
+pub use stats::{Stats, Steps};
 pub use store::Store;
 pub use union::Union;
 pub use volume::{Report, Volume, VolumeOptions};

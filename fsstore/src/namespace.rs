@@ -8,7 +8,7 @@ use farwalk_namei::{
 };
 use xxhash_rust::xxh3::xxh3_64;
 
-use crate::{Caches, Caching, Change, Context, FileSystem, FsId, NewFile, Pin, Slot, Vnode};
+use crate::{Caches, Caching, Change, Context, FileSystem, FsId, NewFile, Pin, Slot, Steps, Vnode};
 
 /// The most directories above any directory. It only stops a climb through a damaged store.
 const MAX_DEPTH: usize = 1 << 20;
@@ -25,6 +25,8 @@ pub struct MountSpec {
 
 /// A file system in its place.
 pub struct Mount {
+    /// Its path in the namespace.
+    pub at: Vec<u8>,
     /// The file system.
     pub fs: Arc<dyn FileSystem>,
     /// Its id.
@@ -153,7 +155,7 @@ impl Namespace {
             }
         }
         let (id, fingerprint, root) = (fs.id(), fs.fingerprint(), fs.root());
-        self.mounts.push(Mount { fs, id, fingerprint, read_only, covers, root, number, _covered: pin });
+        self.mounts.push(Mount { at, fs, id, fingerprint, read_only, covers, root, number, _covered: pin });
         Ok(())
     }
 
@@ -296,7 +298,7 @@ impl Namespace {
 
     /// A source for the walker. `last` says what its last step may enter in the namecache.
     pub fn walker(&self, last: Caching) -> Walker<'_> {
-        Walker { namespace: self, last }
+        Walker { namespace: self, last, steps: Steps::default() }
     }
 }
 
@@ -304,6 +306,8 @@ impl Namespace {
 pub struct Walker<'a> {
     namespace: &'a Namespace,
     last: Caching,
+    /// The names that it has looked up.
+    pub steps: Steps,
 }
 
 impl Source for Walker<'_> {
@@ -313,8 +317,12 @@ impl Source for Walker<'_> {
     async fn child(&mut self, dir: &Node, name: Name<'_>, position: &Position<'_>) -> Result<Entry<Node>> {
         let namespace = self.namespace;
         let entry = match namespace.caches.lookup(namespace.mount_of(dir).id, dir.inner(), name) {
-            Some(entry) => entry.map(|vnode| namespace.beside(dir, vnode)),
+            Some(entry) => {
+                self.steps.hits += 1;
+                entry.map(|vnode| namespace.beside(dir, vnode))
+            }
             None => {
+                self.steps.misses += 1;
                 let caching = if position.is_last { self.last } else { Caching::All };
                 let caching = if position.makes_entry { caching } else { Caching::Nothing };
                 namespace.child(dir, name, caching).await.map_err(vanished)?

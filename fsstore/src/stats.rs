@@ -23,6 +23,15 @@ pub struct Stats {
     pub failed_commits: u64,
 }
 
+/// How the steps of some walks were answered.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Steps {
+    /// By the caches alone.
+    pub hits: u64,
+    /// By a file system.
+    pub misses: u64,
+}
+
 #[derive(Debug, Default)]
 pub(crate) struct Counter(AtomicU64);
 

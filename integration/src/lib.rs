@@ -5,18 +5,21 @@
 //! | `server` | [`TestServer`], a real server in this process, on a folder and a port of its own |
 //! | `process` | [`farwalk`] and [`ServerProcess`], which run the real binary |
 //! | `relay` | [`Relay`], a link that can be delayed, paused and cut |
+//! | `wire` | [`Wire`], a bare gRPC client |
 
 #![allow(clippy::unwrap_used, reason = "a failure here is a failed test")]
 
 mod process;
 mod relay;
 mod server;
+mod wire;
 
 use std::time::{Duration, Instant};
 
 pub use process::{ServerProcess, binary, farwalk, free_address};
 pub use relay::Relay;
 pub use server::TestServer;
+pub use wire::{Wire, WireSession};
 
 /// Waits until `condition` holds, and panics with `what` if it does not within a minute.
 pub async fn eventually(what: &str, mut condition: impl AsyncFnMut() -> bool) {

@@ -3,7 +3,7 @@
 use std::{
     ffi::OsString,
     fs::File,
-    net::{SocketAddr, TcpListener, TcpStream},
+    net::{SocketAddr, TcpListener},
     path::{Path, PathBuf},
     process::{Child, Command, Stdio},
     time::{Duration, Instant},
@@ -62,11 +62,12 @@ impl ServerProcess {
     /// Starts the server after it was stopped, on the same port, and waits until it listens.
     pub fn resume(&mut self) {
         let log = File::options().create(true).append(true).open(self.folder().join("log")).unwrap();
+        let earlier_starts = self.log().matches("listening on").count();
         let mut command = farwalk(self.folder());
         command.current_dir(self.folder()).args(["serve", "--listen", &self.address.to_string()]).args(&self.arguments);
         self.child = Some(command.stdout(log.try_clone().unwrap()).stderr(log).spawn().unwrap());
         let started = Instant::now();
-        while TcpStream::connect(self.address).is_err() || !self.token_file().exists() {
+        while self.log().matches("listening on").count() == earlier_starts {
             let exit = self.child.as_mut().unwrap().try_wait().unwrap();
             assert!(exit.is_none() && started.elapsed() < Duration::from_secs(60), "no server: {}", self.log());
             std::thread::sleep(Duration::from_millis(2));

@@ -5,11 +5,13 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use farwalk_client::{Builder, Client, Credentials};
-use farwalk_server::{Config, Monitor, Server};
+use farwalk_client::{Builder, Client, Credentials, Tls};
+use farwalk_server::{Authority, Config, Monitor, Reloader, Server};
 use tempfile::TempDir;
 use tokio::task::JoinHandle;
 use tokio_util::sync::{CancellationToken, DropGuard};
+
+use crate::Wire;
 
 /// A server on loopback, with its configuration, data and token in a temporary folder.
 pub struct TestServer {
@@ -20,6 +22,8 @@ pub struct TestServer {
 
 struct Running {
     monitor: Monitor,
+    reloader: Reloader,
+    metrics: Option<SocketAddr>,
     stop: DropGuard,
     task: JoinHandle<()>,
 }
@@ -43,14 +47,62 @@ impl TestServer {
         server
     }
 
+    /// As [`with_config`](Self::with_config), with TLS. Its clients come from [`certified`](Self::certified).
+    pub async fn with_tls(toml: &str) -> Self {
+        let folder = tempfile::tempdir().unwrap();
+        Authority::create(folder.path().join("tls")).unwrap().certify_server(&["127.0.0.1", "localhost"]).unwrap();
+        Self::in_folder(folder, &format!("{}\n{toml}", Self::TLS)).await
+    }
+
+    /// The line that [`with_tls`](Self::with_tls) puts at the top of the file.
+    pub const TLS: &str = r#"tls = { cert = "tls/server.pem", key = "tls/server.key", client_ca = "tls/ca.pem" }"#;
+
+    /// The folder with the `client.pem`, `client.key` and `ca.pem` of the client of this name.
+    pub fn credentials(&self, name: &str) -> PathBuf {
+        let folder = self.folder().join("tls/clients").join(name);
+        if folder.exists() {
+            folder
+        } else {
+            Authority::open(self.folder().join("tls")).unwrap().certify_client(name).unwrap()
+        }
+    }
+
+    /// The settings of a client that has a certificate with this name, and claims to be root.
+    pub fn certified(&self, name: &str) -> Builder {
+        let folder = self.credentials(name);
+        self.builder().tls(Tls::new(folder.join("client.pem"), folder.join("client.key"), folder.join("ca.pem")))
+    }
+
+    /// A bare gRPC client that has the token.
+    pub fn wire(&self) -> Wire {
+        Wire::plain(self.address).token(&self.token_file())
+    }
+
+    /// A bare gRPC client that has a certificate with this name.
+    pub fn certified_wire(&self, name: &str) -> Wire {
+        Wire::secure(self.address, &self.folder().join("tls/ca.pem"), Some(&self.credentials(name)))
+    }
+
+    /// Replaces the configuration file, and reloads it.
+    pub async fn reload(&self, toml: &str) -> Result<(), farwalk_server::Error> {
+        std::fs::write(self.folder().join("farwalk.toml"), toml).unwrap();
+        self.running.as_ref().unwrap().reloader.reload(self.config()).await
+    }
+
+    /// Where it serves metrics.
+    pub fn metrics_address(&self) -> SocketAddr {
+        self.running.as_ref().unwrap().metrics.unwrap()
+    }
+
     /// Starts the server after [`stop`](Self::stop), on the same port.
     pub async fn resume(&mut self) {
         let server = Server::bind(self.config()).await.unwrap();
         let (stopped, monitor) = (CancellationToken::new(), server.monitor());
         self.address = server.local_addr();
+        let (reloader, metrics) = (server.reloader(), server.metrics_addr());
         let stop = stopped.clone().drop_guard();
         let task = tokio::spawn(async move { server.run_until(stopped.cancelled()).await.unwrap() });
-        self.running = Some(Running { monitor, stop, task });
+        self.running = Some(Running { monitor, reloader, metrics, stop, task });
     }
 
     /// Shuts the server down cleanly.

@@ -11,11 +11,15 @@
 //! | `status` | errors as gRPC statuses |
 //! | [`limits`] | the sizes that both sides keep to |
 //! | [`token`] | where the local token is kept |
+//! | [`tls`] | certificates and keys, as both ends load them |
+//! | [`document`] | configuration files, as both ends read them |
 
 mod convert;
+pub mod document;
 pub mod limits;
 mod rpc;
 mod status;
+pub mod tls;
 pub mod token;
 
 pub use rpc::{RPC_NAMES, Rpc};

@@ -16,6 +16,8 @@ pub const SMALL_FILE: u64 = 256 << 10;
 pub const MAX_IN_FLIGHT: usize = 4096;
 /// The most supplementary groups in a request.
 pub const MAX_GROUPS: usize = 4096;
+/// The most lock tokens that a request presents.
+pub const MAX_LOCK_TOKENS: usize = 4096;
 /// The HTTP/2 window. It covers 100 ms of a gigabit link.
 pub const WINDOW: u32 = 16 << 20;
 /// The largest HTTP/2 frame.

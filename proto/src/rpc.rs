@@ -40,11 +40,13 @@ macro_rules! for_each_rpc {
 }
 
 /// A request, paired with its response.
-pub trait Rpc: prost::Message + Into<Call> + 'static {
+pub trait Rpc: prost::Message + Clone + Into<Call> + 'static {
     /// What the server answers.
     type Response: prost::Message + Into<Answer> + 'static;
     /// The call's name in the service.
     const NAME: &'static str;
+    /// Its place in [`RPC_NAMES`].
+    const INDEX: usize;
 
     /// Who asks.
     fn caller(&mut self) -> &mut Option<v1::Caller>;
@@ -59,6 +61,7 @@ macro_rules! implement {
             impl Rpc for v1::$request {
                 type Response = v1::$response;
                 const NAME: &'static str = stringify!($name);
+                const INDEX: usize = Index::$name as usize;
 
                 #[inline]
                 fn caller(&mut self) -> &mut Option<v1::Caller> {
@@ -85,6 +88,10 @@ macro_rules! implement {
                 }
             }
         )*
+
+        enum Index {
+            $($name,)*
+        }
 
         /// The names of all unary calls.
         pub const RPC_NAMES: &[&str] = &[$(stringify!($name)),*];

@@ -1,12 +1,16 @@
 //! One call: who makes it, and what it gathers on the way to its answer.
 
-use std::sync::{Arc, atomic::Ordering::Relaxed};
+use std::{
+    sync::{Arc, atomic::Ordering::Relaxed},
+    time::Instant,
+};
 
 use bytes::Bytes;
-use farwalk_fsstore::{FileSystem, Namespace, Node};
+use farwalk_fsstore::{FileSystem, Namespace, Node, Steps};
 use farwalk_namei::{Credentials, Errno, Error, FileType, Result, walk::Node as _};
 use farwalk_proto::{
     Rpc,
+    limits::MAX_LOCK_TOKENS,
     v1::{self, fact::Kind},
 };
 
@@ -61,12 +65,16 @@ pub(crate) struct Call<'a> {
     pub(crate) claim: Option<crate::session::Claim>,
     /// Kept across attempts, so that a change does not lose its turn.
     pub(crate) pass: Option<Pass>,
+    pub(crate) steps: Steps,
 }
 
 impl<'a> Call<'a> {
     pub(crate) fn new(client: &'a Client, caller: Option<v1::Caller>) -> Result<Self> {
         let mut caller = caller.unwrap_or_default();
         let user = client.grant.user(caller.credentials.take())?;
+        if caller.lock_tokens.len() > MAX_LOCK_TOKENS {
+            return Err(Error::new(Errno::E2BIG, format_args!("a request may have {MAX_LOCK_TOKENS} lock tokens")));
+        }
         let (offers, claim, pass) = (None, None, None);
         Ok(Self {
             client,
@@ -78,6 +86,7 @@ impl<'a> Call<'a> {
             in_destination: false,
             claim,
             pass,
+            steps: Steps::default(),
         })
     }
 
@@ -85,6 +94,7 @@ impl<'a> Call<'a> {
         if R::NAME != v1::RenewRequest::NAME {
             self.coherence().calls.fetch_add(1, Relaxed);
         }
+        let observed = self.client.grant.observers.as_deref().map(|observers| (observers, Instant::now()));
         let mut attempts = 1;
         let result = loop {
             (self.resolved, self.in_destination) = (false, false);
@@ -96,6 +106,11 @@ impl<'a> Call<'a> {
             }
         };
         (self.pass, self.claim) = (None, None);
+        if let Some((observers, began)) = observed
+            && observers.count::<R>(self, began, result.as_ref().err())
+        {
+            Box::pin(observers.audit(self, request, result.as_ref().err())).await;
+        }
         result.map_err(|error| v1::Error { in_destination: self.in_destination, ..error.into() })
     }
 

@@ -14,8 +14,9 @@
 //!
 //! | module | holds |
 //! |---|---|
-//! | `config`, `server` | [`Config`], and [`Server`], which starts and stops the rest |
-//! | `listener` | accepting connections |
+//! | `config`, `server`, `reload` | [`Config`]; [`Server`], which starts and stops the rest; and [`Reloader`] |
+//! | `listener` | accepting connections, and TLS |
+//! | `entrance` | authenticating and counting a call before it is read |
 //! | `service`, `stream` | the gRPC service, and the `Session` stream |
 //! | `access` | who a client is, and what it is granted |
 //! | `export` | exports, the groups that they are opened in, and handles |
@@ -23,25 +24,33 @@
 //! | `call`, `resolve`, `change` | one call: its caller, its target, and the course of a change |
 //! | `ops` | each RPC |
 //! | `coherence` | leases, locks and watchers: all that clients share |
+//! | `observe` | metrics and the audit log |
+//! | `authority` | [`Authority`], which makes certificates |
 //! | `offline` | [`fsck`] and [`restore`], which need no running server |
 
 mod access;
+mod authority;
 mod call;
 mod change;
 mod coherence;
 mod config;
+mod entrance;
 mod error;
 mod export;
 mod listener;
+mod observe;
 mod offline;
 mod ops;
+mod reload;
 mod resolve;
 mod server;
 mod service;
 mod session;
 mod stream;
 
+pub use authority::Authority;
 pub use config::Config;
 pub use error::{Error, ErrorKind};
 pub use offline::{VolumeReport, fsck, restore};
+pub use reload::Reloader;
 pub use server::{Monitor, Server};

@@ -92,13 +92,16 @@ impl Call<'_> {
         };
         let leases = self.offers.is_some() && !flags.intersects(Flags::NO_CROSS_MOUNT | Flags::NO_CACHE);
         let mut steps = Vec::new();
-        let resolved = walk::walk(&mut self.namespace().walker(caching), &request, |visit| {
+        let mut walker = self.namespace().walker(caching);
+        let resolved = walk::walk(&mut walker, &request, |visit| {
             observe(self, &visit);
             if let Some(dir) = visit.dir.filter(|_| leases) {
                 steps.push((dir.clone(), Bytes::copy_from_slice(visit.name), visit.entry.map(Node::clone)));
             }
         })
         .await;
+        self.steps.hits += walker.steps.hits;
+        self.steps.misses += walker.steps.misses;
         if leases {
             Box::pin(self.offer_steps(steps)).await;
         }

@@ -9,59 +9,95 @@ use std::{
 use farwalk_fsstore::Store;
 use farwalk_proto::{limits, v1::farwalk_service_server::FarwalkServiceServer};
 use tokio::net::TcpListener;
-use tokio_util::sync::CancellationToken;
+use tokio_util::{sync::CancellationToken, task::AbortOnDropHandle};
+use tonic::{server::NamedService, service::Routes};
+use tonic_health::{ServingStatus, server::HealthReporter};
 
 use crate::{
     Config, Error, ErrorKind,
-    access::{Guard, token::Token},
+    access::Guard,
+    entrance::Entrance,
     export::{Exports, Group},
     listener,
+    observe::{self, Observers},
     offline::open_store,
+    reload::{Reloader, blocking},
     service::Service,
 };
 
 /// How long connections may take to end by themselves at a shutdown.
 const DRAIN_TIME: Duration = Duration::from_millis(500);
 
+/// The largest request of the health and reflection services, which ask for no token.
+const MAX_PROBE: usize = 4096;
+
 /// A server that has its port and its store, and is ready to run.
 pub struct Server {
+    front: Front,
+    service: Arc<Service>,
+    group: Arc<Group>,
+    reloader: Reloader,
+}
+
+/// All that faces the network. It comes first, so that a mistake in it leaves the store untouched.
+struct Front {
     listener: TcpListener,
     address: SocketAddr,
-    service: Service,
-    group: Arc<Group>,
+    monitoring: Option<TcpListener>,
+    guard: Arc<Guard>,
+}
+
+impl Front {
+    async fn bind(config: &Config) -> Result<Self, Error> {
+        let listener = listener::bind(config).await?;
+        let address = listener.local_addr().map_err(|error| Error::new(ErrorKind::Listen, error))?;
+        let monitoring = match config.metrics {
+            Some(address) => Some(listener::bind_port(address, "--metrics").await?),
+            None => None,
+        };
+        let config = config.clone();
+        let guard = blocking(move || Guard::new(&config, Arc::new(Observers::new(&config)?))).await?;
+        Ok(Self { listener, address, monitoring, guard: Arc::new(guard) })
+    }
 }
 
 impl Server {
     /// Takes the port, and opens the store and the exports.
     pub async fn bind(config: Config) -> Result<Self, Error> {
-        let listener = listener::bind(config.listen).await?;
+        let front = Front::bind(&config).await?;
         let store = open_store(&config).await?;
-        Self::start(config, listener, store).await
+        Self::start(config, front, store).await
     }
 
     /// As [`bind`](Self::bind), over a store that a test has put together.
     #[doc(hidden)]
     pub async fn bind_to_store(config: Config, store: Store) -> Result<Self, Error> {
-        let listener = listener::bind(config.listen).await?;
-        Self::start(config, listener, store).await
+        let front = Front::bind(&config).await?;
+        Self::start(config, front, store).await
     }
 
-    async fn start(config: Config, listener: TcpListener, store: Store) -> Result<Self, Error> {
-        let address = listener.local_addr().map_err(|error| Error::new(ErrorKind::Listen, error))?;
-        let token_file = config.token_file.clone().or_else(farwalk_proto::token::default_path);
-        let token_file =
-            token_file.ok_or_else(|| Error::config("this user has no home folder to keep the token in"))?;
-        let token = tokio::task::spawn_blocking(move || Token::load(&token_file)).await;
-        let guard = Guard::new(&config, token.map_err(|error| Error::new(ErrorKind::Storage, error))??);
+    async fn start(config: Config, front: Front, store: Store) -> Result<Self, Error> {
+        let guard = front.guard.clone();
         let group = Group::open(&store, &config, |_| true).await.map_err(|error| Error::storage(&error))?;
         let service =
             Service { guard, exports: Exports::new(&config, &group), store, stopping: CancellationToken::new() };
-        Ok(Self { listener, address, service, group: Arc::new(group) })
+        let reloader = Reloader::new(front.guard.clone(), config);
+        Ok(Self { front, service: Arc::new(service), group: Arc::new(group), reloader })
     }
 
     /// The address that it listens on.
     pub fn local_addr(&self) -> SocketAddr {
-        self.address
+        self.front.address
+    }
+
+    /// The address that it serves metrics on, if it does.
+    pub fn metrics_addr(&self) -> Option<SocketAddr> {
+        self.front.monitoring.as_ref()?.local_addr().ok()
+    }
+
+    /// The means to change its certificates and rules while it runs.
+    pub fn reloader(&self) -> Reloader {
+        self.reloader.clone()
     }
 
     /// A view of its counters, for tests.
@@ -72,17 +108,23 @@ impl Server {
 
     /// Serves until `shutdown` resolves, then finishes the changes under way and closes the store.
     pub async fn run_until(self, shutdown: impl Future<Output = ()>) -> Result<(), Error> {
-        let Self { listener, service, group, .. } = self;
+        let Self { front: Front { listener, monitoring, guard, .. }, service, group, .. } = self;
         let (store, stopping, severed) = (service.store.clone(), service.stopping.clone(), CancellationToken::new());
         let _sever_if_dropped = severed.clone().drop_guard();
+        let monitoring = monitoring.map(|listener| observe::http::serve_for_ever(listener, service.clone()));
+        let _monitoring = monitoring.map(|serving| AbortOnDropHandle::new(tokio::spawn(serving)));
+        let _patrol = AbortOnDropHandle::new(tokio::spawn(guard.clone().patrol_for_ever()));
+        let health = HealthReporter::new();
+        report(&health, ServingStatus::Serving).await;
+        let connections = listener::accept(listener, guard.clone(), severed.clone());
         let serving = tonic::transport::Server::builder()
             .initial_stream_window_size(limits::WINDOW)
             .initial_connection_window_size(limits::WINDOW)
             .max_frame_size(limits::MAX_FRAME)
             .max_concurrent_streams(256)
             .http2_keepalive_interval(Some(Duration::from_secs(60)))
-            .add_service(FarwalkServiceServer::new(service).max_decoding_message_size(limits::MAX_REQUEST))
-            .serve_with_incoming_shutdown(listener::accept(listener, severed.clone()), stopping.cancelled());
+            .add_routes(routes(service, &health)?)
+            .serve_with_incoming_shutdown(connections, stopping.cancelled());
         let serving = async {
             let _ended = severed.clone().drop_guard();
             serving.await
@@ -90,6 +132,7 @@ impl Server {
         let closing = async {
             severed.run_until_cancelled(shutdown).await;
             tracing::info!("shutting down");
+            report(&health, ServingStatus::NotServing).await;
             stopping.cancel();
             group.close().await;
             let _ = tokio::time::timeout(DRAIN_TIME, severed.cancelled()).await;
@@ -97,7 +140,32 @@ impl Server {
         };
         let (served, ()) = tokio::join!(serving, closing);
         store.close().await;
+        guard.observers.flush().await;
         served.map_err(|error| Error::new(ErrorKind::Listen, error))
+    }
+}
+
+/// The service, and gRPC's standard ones beside it.
+fn routes(service: Arc<Service>, health: &HealthReporter) -> Result<Routes, Error> {
+    use tonic_health::{pb, server::HealthService};
+    let reflection = || {
+        tonic_reflection::server::Builder::configure()
+            .register_encoded_file_descriptor_set(farwalk_proto::DESCRIPTORS)
+            .register_encoded_file_descriptor_set(pb::FILE_DESCRIPTOR_SET)
+    };
+    let broken = |error| Error::new(ErrorKind::Listen, error);
+    let health = pb::health_server::HealthServer::new(HealthService::from_health_reporter(health.clone()));
+    let guard = service.guard.clone();
+    let service = FarwalkServiceServer::from_arc(service).max_decoding_message_size(limits::MAX_REQUEST);
+    Ok(Routes::new(Entrance { guard, service })
+        .add_service(health.max_decoding_message_size(MAX_PROBE))
+        .add_service(reflection().build_v1().map_err(broken)?.max_decoding_message_size(MAX_PROBE))
+        .add_service(reflection().build_v1alpha().map_err(broken)?.max_decoding_message_size(MAX_PROBE)))
+}
+
+async fn report(health: &HealthReporter, status: ServingStatus) {
+    for service in ["", FarwalkServiceServer::<Service>::NAME] {
+        health.set_service_status(service, status).await;
     }
 }
 

@@ -10,7 +10,7 @@ use tokio_util::{io::ReaderStream, sync::CancellationToken, task::AbortOnDropHan
 use tonic::{Extensions, Request, Response, Status, Streaming, metadata::MetadataMap};
 
 use crate::{
-    access::{Grant, Guard, Peer},
+    access::{Grant, Guard, Ticket},
     call::{Call, Client, Op},
     coherence::shutting_down,
     export::Exports,
@@ -22,7 +22,7 @@ const HELLO_TIME: Duration = Duration::from_secs(10);
 const BACKUP_CHUNK: usize = 1 << 20;
 
 pub(crate) struct Service {
-    pub(crate) guard: Guard,
+    pub(crate) guard: Arc<Guard>,
     pub(crate) exports: Exports,
     pub(crate) store: Store,
     pub(crate) stopping: CancellationToken,
@@ -32,23 +32,30 @@ fn status(error: impl Into<v1::Error>) -> Status {
     error.into().into()
 }
 
-fn peer(extensions: &Extensions) -> Result<&Peer, Status> {
+/// What the [`Entrance`](crate::entrance::Entrance) gave the call.
+fn ticket(extensions: &Extensions) -> Result<&Arc<Ticket>, Status> {
     extensions.get().ok_or_else(|| status(Error::from(Errno::EKEYREJECTED)))
 }
 
 impl Service {
-    async fn admit(&self, headers: &MetadataMap, extensions: &Extensions) -> Result<Arc<Grant>, Status> {
-        Ok(Arc::new(self.guard.admit(&self.exports, peer(extensions)?, headers).await?))
+    async fn admit(&self, op: &str, headers: &MetadataMap, extensions: &Extensions) -> Result<Arc<Grant>, Status> {
+        let ticket = ticket(extensions)?;
+        let admitted = self.guard.admit(&self.exports, ticket, headers).await;
+        if let Some(error) = admitted.as_ref().err().filter(|error| error.errno == Errno::EKEYREJECTED.code()) {
+            self.guard.observers.refusal(ticket.peer.address, ticket.peer.name(), op, &error.clone().into());
+        }
+        Ok(Arc::new(admitted?))
     }
 
     async fn unary<R: Op>(&self, request: Request<R>) -> Result<Response<R::Response>, Status> {
         let (headers, extensions, mut request) = request.into_parts();
-        let (grant, caller) = (self.admit(&headers, &extensions).await?, request.caller().take());
+        let (grant, caller) = (self.admit(R::NAME, &headers, &extensions).await?, request.caller().take());
         let client_id = caller.as_ref().map(|caller| &caller.client_id).filter(|id| !id.is_empty());
-        let session =
-            client_id.map(|id| grant.export.sessions.get(&grant.rule.name, id)).transpose().map_err(status)?;
+        let session = client_id.map(|id| grant.export.sessions.get(&grant, id)).transpose().map_err(status)?;
         let tasks = grant.export.coherence.tasks.clone();
+        let ticket = ticket(&extensions)?.clone();
         let serving = async move {
+            ticket.reserve_response(request.response_bytes()).await;
             let client = Client { grant, session, lessee: None };
             Call::new(&client, caller)?.serve(&request).await
         };
@@ -63,7 +70,7 @@ impl Service {
 
     async fn open_session(&self, request: Request<Streaming<v1::SessionRequest>>) -> Result<SessionStream, Status> {
         let (headers, extensions, requests) = request.into_parts();
-        let opening = SessionStream::open(self.admit(&headers, &extensions).await?, requests);
+        let opening = SessionStream::open(self.admit("Session", &headers, &extensions).await?, requests);
         let opened = tokio::time::timeout(HELLO_TIME, opening).await;
         opened.unwrap_or_else(|_| Err(Error::new(Errno::ENOTCONN, "the session did not start in time"))).map_err(status)
     }
@@ -73,17 +80,18 @@ impl Service {
         request: Request<v1::WatchRequest>,
     ) -> Result<BoxStream<'static, Result<v1::WatchResponse, Status>>, Status> {
         let (headers, extensions, request) = request.into_parts();
-        let client = Client { grant: self.admit(&headers, &extensions).await?, session: None, lessee: None };
+        let client = Client { grant: self.admit("Watch", &headers, &extensions).await?, session: None, lessee: None };
         let events = watch(&client, request).await.map_err(status)?;
         let closing = client.grant.export.coherence.closing.clone().cancelled_owned();
         Ok(events.map(Ok).take_until(closing).chain(futures::stream::iter([Err(status(shutting_down()))])).boxed())
     }
 
-    fn open_backup(
+    /// The entrance lets only administrators get here.
+    async fn open_backup(
         &self,
         request: &Request<v1::BackupRequest>,
     ) -> Result<BoxStream<'static, Result<v1::BackupResponse, Status>>, Status> {
-        self.guard.admit_admin(peer(request.extensions())?, request.metadata()).map_err(status)?;
+        self.guard.observers.backup(&ticket(request.extensions())?.peer).await;
         let ((output, input), store, stopping) =
             (tokio::io::duplex(BACKUP_CHUNK), self.store.clone(), self.stopping.clone());
         let writing = async move { stopping.run_until_cancelled(store.backup(output)).await };
@@ -118,7 +126,7 @@ macro_rules! service {
             }
 
             async fn backup(&self, request: Request<v1::BackupRequest>) -> Result<Response<Self::BackupStream>, Status> {
-                self.open_backup(&request).map(Response::new)
+                self.open_backup(&request).await.map(Response::new)
             }
         }
     };

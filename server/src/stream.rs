@@ -103,7 +103,7 @@ impl SessionStream {
             return Err(Error::new(Errno::EPROTO, "a session starts with Hello"));
         };
         let export = grant.export.clone();
-        let session = export.sessions.get(&grant.rule.name, &hello.client_id)?;
+        let session = export.sessions.get(&grant, &hello.client_id)?;
         let (outbox, responses) = mpsc::unbounded_channel();
         let (outbox, is_main) = (Outbox(outbox), hello.bulk_lane_of == 0);
         let connection = if is_main {

@@ -1,5 +1,6 @@
 //! The subcommands.
 
+mod cert;
 pub(crate) mod mount;
 mod serve;
 
@@ -9,6 +10,7 @@ use crate::{failure::Outcome, globals::Globals};
 pub(crate) enum Command {
     Mount(mount::Mount),
     Serve(serve::Serve),
+    Cert(cert::Cert),
 }
 
 impl Command {
@@ -16,6 +18,7 @@ impl Command {
         match self {
             Self::Mount(command) => command.run(globals).await,
             Self::Serve(command) => command.run(globals).await,
+            Self::Cert(command) => command.run(globals),
         }
     }
 }

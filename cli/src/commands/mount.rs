@@ -69,7 +69,7 @@ impl Mount {
         if let Some(mib) = self.cache_mib {
             builder = builder.cache_bytes(u64::from(mib) << 20);
         }
-        logs::start();
+        logs::start(logs::Format::of(globals));
         let (options, mut stop_requested) = (self.options(), std::pin::pin!(stop_requested()?));
         let mount = options.mount(builder, &self.mount_point).await?;
         let line = format!("{READY}{}\n", Escaped(self.mount_point.as_os_str().as_bytes()));

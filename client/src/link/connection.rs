@@ -131,7 +131,11 @@ async fn greet(
         let mut responses = dialed.session(stream::iter([hello]).chain(requests)).await?;
         Ok((responses.message().await?.and_then(|first| first.answer), responses))
     };
-    match tokio::time::timeout(DIAL_TIME, greeting).await {
+    let greeted = tokio::time::timeout(DIAL_TIME, greeting).await;
+    if let Some(refusal) = dialed.refusal.get() {
+        return Err(refusal.clone().into());
+    }
+    match greeted {
         Ok(Ok((Some(Answer::Welcome(welcome)), responses))) => Ok((welcome, responses)),
         Ok(Ok(_)) => Err(unreachable(address, "it does not speak farwalk's protocol").into()),
         Ok(Err(status)) => Err(Ending::from_status(address, status)),

@@ -20,7 +20,8 @@ use tonic::{
 };
 use tonic_prost::{ProstCodec, ProstDecoder};
 
-use crate::{Builder, Error, Result};
+use super::transport::{self, Refusal, Transport};
+use crate::{Builder, Error, Result, Tls};
 
 /// How long one server may take to accept a connection, and again to open a session.
 pub(super) const DIAL_TIME: Duration = Duration::from_secs(4);
@@ -28,11 +29,13 @@ pub(super) const DIAL_TIME: Duration = Duration::from_secs(4);
 pub(super) struct Dialer {
     headers: MetadataMap,
     token_file: Option<PathBuf>,
+    tls: Option<Tls>,
 }
 
 /// A new connection, and the headers that its calls need.
 pub(crate) struct Dialed {
     pub(crate) channel: Channel,
+    pub(super) refusal: Refusal,
     headers: MetadataMap,
 }
 
@@ -46,7 +49,11 @@ impl Dialer {
                 name.ok_or_else(|| Error::new(Errno::EINVAL, "an export's name is plain ASCII"))?,
             );
         }
-        Ok(Self { headers, token_file: settings.token_file.clone().or_else(token::default_path) })
+        Ok(Self {
+            headers,
+            token_file: settings.token_file.clone().or_else(token::default_path),
+            tls: settings.tls.clone(),
+        })
     }
 
     pub(super) async fn dial(&self, address: &str) -> Result<Dialed> {
@@ -59,11 +66,19 @@ impl Dialer {
             io::ErrorKind::ConnectionRefused => unreachable(address, "nothing is listening there"),
             _ => unreachable(address, error),
         };
-        let socket = TcpStream::connect(split(address)?).await.map_err(failed)?;
+        let (host, port) = split(address)?;
+        let socket = TcpStream::connect((host, port)).await.map_err(failed)?;
         socket.set_nodelay(true).map_err(failed)?;
 
         let mut headers = self.headers.clone();
-        if socket.peer_addr().map_err(failed)?.ip().is_loopback()
+        let is_local = socket.peer_addr().map_err(failed)?.ip().to_canonical().is_loopback();
+        let (socket, refusal) = match &self.tls {
+            Some(tls) => Transport::secure(socket, tls, host, address).await?,
+            None if is_local => Transport::plain(socket, address),
+            // The first requests would go out in the clear, ahead of any refusal.
+            None => return Err(transport::needs_tls(address)),
+        };
+        if self.tls.is_none()
             && let Some(file) = &self.token_file
             && let Ok(secret) = tokio::fs::read_to_string(file).await
             && let Ok(value) = format!("{}{}", token::SCHEME, secret.trim()).parse()
@@ -81,13 +96,14 @@ impl Dialer {
             .max_frame_size(limits::MAX_FRAME)
             .http2_keep_alive_interval(Duration::from_secs(20))
             .keep_alive_timeout(Duration::from_secs(120));
-        let channel = endpoint.connect_with_connector(connector).await.map_err(|error| unreachable(address, error))?;
-        Ok(Dialed { channel, headers })
+        let channel = endpoint.connect_with_connector(connector).await;
+        let channel = channel.map_err(|error| refusal.get().cloned().unwrap_or_else(|| unreachable(address, error)))?;
+        Ok(Dialed { channel, refusal, headers })
     }
 }
 
 /// The host and port of `HOST`, `HOST:PORT`, `[V6]:PORT` or a bare IPv6 address.
-pub(super) fn split(address: &str) -> Result<(&str, u16)> {
+pub(crate) fn split(address: &str) -> Result<(&str, u16)> {
     let (host, port) = match address.rsplit_once(':') {
         Some((host, port)) if host.ends_with(']') || !host.contains(':') => (host, port.parse().ok()),
         _ => (address, Some(DEFAULT_PORT)),

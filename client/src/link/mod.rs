@@ -4,7 +4,7 @@
 //! |---|---|
 //! | `calls` | the calls that have not been answered |
 //! | `opens` | the open files and locks that a new server must be told of |
-//! | `dial` | reaching a server |
+//! | `dial`, `transport` | reaching a server, and hearing why TLS failed |
 //! | `reconnect` | the task that keeps a connection up |
 //! | `connection` | one connection: answers, recalls, heartbeats and recovery |
 
@@ -13,6 +13,7 @@ mod connection;
 mod dial;
 mod opens;
 mod reconnect;
+mod transport;
 
 use std::{
     sync::{
@@ -24,7 +25,7 @@ use std::{
 
 use bytes::Bytes;
 pub(crate) use calls::{Manner, Reply};
-pub(crate) use dial::Dialed;
+pub(crate) use dial::{Dialed, split};
 use farwalk_namei::{Errno, IdentityMap, Ino, walk::Limits};
 use farwalk_proto::{DEFAULT_PORT, Rpc, limits, v1};
 use futures::future::BoxFuture;

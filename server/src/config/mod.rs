@@ -1,7 +1,8 @@
 //! What a server serves, where, and to whom.
 
 mod file;
-mod unions;
+mod mounts;
+mod rules;
 
 use std::{
     collections::BTreeMap,
@@ -20,18 +21,58 @@ use crate::Error;
 const DEFAULT_NAME: &str = "default";
 
 /// A server's settings. The default serves one volume from the user's data folder, on loopback.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Config {
     pub(crate) listen: SocketAddr,
     pub(crate) data: Option<PathBuf>,
     pub(crate) token_file: Option<PathBuf>,
+    pub(crate) tls: Option<TlsFiles>,
+    pub(crate) metrics: Option<SocketAddr>,
+    pub(crate) audit_log: Option<PathBuf>,
+    pub(crate) quotas: Quotas,
     pub(crate) cache_bytes: u64,
     pub(crate) term: Duration,
     pub(crate) read_only: bool,
     pub(crate) exports: BTreeMap<String, ExportConfig>,
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct TlsFiles {
+    pub(crate) cert: PathBuf,
+    pub(crate) key: PathBuf,
+    pub(crate) client_ca: PathBuf,
+}
+
+/// The file's `limits`. A client is all who share a certificate's name, or the local token.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct Quotas {
+    pub(crate) connections: usize,
+    pub(crate) connections_per_client: usize,
+    /// Unary calls in flight. A `Session` stream has a limit of its own.
+    pub(crate) calls_per_client: usize,
+    pub(crate) watches_per_client: usize,
+    pub(crate) backups: usize,
+    /// How long a connection may take to show its certificate or the token.
+    pub(crate) handshake: Duration,
+    /// How long it may then go with no call open.
+    pub(crate) idle: Duration,
+}
+
+impl Default for Quotas {
+    fn default() -> Self {
+        Self {
+            connections: 8192,
+            connections_per_client: 2048,
+            calls_per_client: 4096,
+            watches_per_client: 1024,
+            backups: 4,
+            handshake: Duration::from_secs(10),
+            idle: Duration::from_secs(600),
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
 pub(crate) struct ExportConfig {
     pub(crate) mounts: Vec<MountConfig>,
     pub(crate) allow: Vec<Rule>,
@@ -71,6 +112,10 @@ impl Default for Config {
             listen: (Ipv4Addr::LOCALHOST, farwalk_proto::DEFAULT_PORT).into(),
             data: None,
             token_file: None,
+            tls: None,
+            metrics: None,
+            audit_log: None,
+            quotas: Quotas::default(),
             cache_bytes: 256 << 20,
             term: Duration::from_secs(5),
             read_only: false,
@@ -113,6 +158,18 @@ impl Config {
     #[must_use]
     pub fn token_file(self, file: impl Into<PathBuf>) -> Self {
         Self { token_file: Some(file.into()), ..self }
+    }
+
+    /// Serves `/metrics` and `/healthz` over plain HTTP at this address.
+    #[must_use]
+    pub fn metrics(self, address: SocketAddr) -> Self {
+        Self { metrics: Some(address), ..self }
+    }
+
+    /// Appends a record of each change and each refusal to this file.
+    #[must_use]
+    pub fn audit_log(self, file: impl Into<PathBuf>) -> Self {
+        Self { audit_log: Some(file.into()), ..self }
     }
 
     /// Bounds the server's caches together. The default is 256 MiB.

@@ -8,6 +8,7 @@ use farwalk_namei::{Errno, Error, Ino, Result};
 use siphasher::sip128::{Hasher128, SipHasher24};
 
 const MAC_LEN: usize = 16;
+const FOREIGN: &str = "the handle is not from this export and root";
 
 /// Makes and checks the handles of one export under one root.
 pub(crate) struct Handles(SipHasher24);
@@ -48,6 +49,11 @@ impl Handles {
             // One wide comparison takes the same time wherever the difference is.
             (u128::from_ne_bytes(expected) ^ u128::from_ne_bytes(*mac) == 0).then_some((ino, locator))
         };
-        verified().ok_or_else(|| Error::new(Errno::ESTALE, "the handle is not from this export and root"))
+        verified().ok_or_else(|| Error::new(Errno::ESTALE, FOREIGN))
     }
+}
+
+/// Whether `error` is about a handle that was never valid here, rather than one whose file is gone.
+pub(crate) fn is_foreign_handle(error: &Error) -> bool {
+    error.detail() == Some(FOREIGN)
 }

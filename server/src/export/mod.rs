@@ -11,7 +11,7 @@ use farwalk_fsstore::{Namespace, Node, engine::Engine};
 use farwalk_namei::{Errno, Error, Ino, Result, walk::Limits};
 use farwalk_proto::v1;
 pub(crate) use group::Group;
-pub(crate) use handle::Handles;
+pub(crate) use handle::{Handles, is_foreign_handle};
 
 use crate::{
     access::token::random,
@@ -67,6 +67,11 @@ pub(crate) struct Exports(BTreeMap<String, Arc<Export>>);
 impl Exports {
     pub(crate) fn new(config: &crate::Config, group: &Group) -> Self {
         Self(config.exports.keys().cloned().zip(group.exports.iter().cloned()).collect())
+    }
+
+    /// The exports that are open now, by name.
+    pub(crate) fn serving(&self) -> Vec<(String, Arc<Export>)> {
+        self.0.iter().map(|(name, export)| (name.clone(), export.clone())).collect()
     }
 
     pub(crate) fn get(&self, name: &str) -> Result<Arc<Export>, v1::Error> {

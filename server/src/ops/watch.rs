@@ -20,6 +20,8 @@ struct Watcher {
     namespace: Arc<Namespace>,
     user: Credentials,
     dir: Ino,
+    /// The root that the client is confined to, which the directory may be moved out of.
+    confined_to: Option<Ino>,
     events: Receiver<Arc<Event>>,
     _observations: Vec<Observation>,
 }
@@ -36,7 +38,9 @@ pub(crate) async fn watch(
     let (namespace, events) = (call.export().namespace.clone(), call.coherence().watchers.subscribe());
     let observations = observe(&namespace, &dir).await?;
     let gap = observations.iter().any(|observation| !observation.complete).then(|| bare(EventKind::Dropped));
-    let watcher = Watcher { namespace, user: call.user, dir: dir.ino(), events, _observations: observations };
+    let confined_to = client.grant.rule.root.as_ref().map(|_| client.grant.root);
+    let watcher =
+        Watcher { namespace, user: call.user, dir: dir.ino(), confined_to, events, _observations: observations };
     let events = stream::unfold(watcher, |mut watcher| async { Some((watcher.next().await?, watcher)) });
     Ok(stream::iter([bare(EventKind::Started)].into_iter().chain(gap)).chain(events))
 }
@@ -79,6 +83,11 @@ impl Watcher {
                 (None, Some(old_path)) => (EventKind::Removed, old_path, Bytes::new()),
                 (None, None) => continue,
             };
+            if let Some(root) = self.confined_to
+                && self.namespace.is_beneath(self.dir, root).await == Ok(false)
+            {
+                continue;
+            }
             return Some(v1::WatchResponse { kind: kind.into(), path, old_path });
         }
     }

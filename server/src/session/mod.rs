@@ -21,7 +21,9 @@ pub(crate) use table::Sessions;
 
 use self::{ledger::Ledger, roster::Roster};
 use crate::{
+    access::{Grant, Peer},
     coherence::{Coherence, FileKey},
+    config::Rule,
     stream::Connection,
 };
 
@@ -53,6 +55,8 @@ struct State {
     opens: HashMap<u64, OpenFile>,
     /// The newest is last. An older one stays while its leases may be trusted.
     connections: Vec<Arc<Connection>>,
+    /// Who used it last, and the rule that its open files and locks were granted under.
+    holder: Option<(Arc<Peer>, Rule)>,
 }
 
 pub(crate) struct OpenFile {
@@ -72,7 +76,14 @@ impl OpenFile {
 
 impl Session {
     fn new(key: ClientKey, surroundings: Arc<Surroundings>, expires: Instant, enrolled: bool) -> Arc<Self> {
-        let state = State { expires, active: true, lapsed: false, opens: HashMap::default(), connections: Vec::new() };
+        let state = State {
+            expires,
+            active: true,
+            lapsed: false,
+            opens: HashMap::default(),
+            connections: Vec::new(),
+            holder: None,
+        };
         Arc::new(Self {
             key,
             ledger: Ledger::new(key),
@@ -84,6 +95,27 @@ impl Session {
 
     fn coherence(&self) -> &Coherence {
         &self.surroundings.coherence
+    }
+
+    /// Notes who uses the session. What was granted under other rights does not pass to them.
+    fn hand_to(self: &Arc<Self>, grant: &Grant) {
+        let mut state = self.state.lock();
+        match &mut state.holder {
+            Some((peer, rule)) if *rule == grant.rule && !peer.withdrawn.is_cancelled() => {
+                return peer.clone_from(&grant.peer);
+            }
+            Some(_) => self.evict(&mut state),
+            None => {}
+        }
+        state.holder = Some((grant.peer.clone(), grant.rule.clone()));
+    }
+
+    /// Takes away its locks, open files and streams. Its leases run out by themselves, since the
+    /// client may not have noticed.
+    fn evict(self: &Arc<Self>, state: &mut State) {
+        self.lapse(state);
+        state.opens.clear();
+        state.connections.iter().for_each(|connection| connection.closed.cancel());
     }
 
     /// Starts a new term, and returns when it ends.
@@ -197,6 +229,9 @@ impl Session {
 
     fn expire(self: &Arc<Self>, now: Instant) {
         let mut state = self.state.lock();
+        if state.holder.take_if(|(peer, _)| peer.withdrawn.is_cancelled()).is_some() {
+            self.evict(&mut state);
+        }
         if state.active && state.expires <= now {
             self.lapse(&mut state);
         }

@@ -13,7 +13,7 @@ use parking_lot::Mutex;
 use siphasher::sip128::{Hasher128, SipHasher24};
 
 use super::{Session, Surroundings, roster::Roster};
-use crate::coherence::Coherence;
+use crate::{access::Grant, coherence::Coherence};
 
 const MAX_SESSIONS: usize = 16_384;
 
@@ -46,13 +46,15 @@ impl Sessions {
         Ok(Self { table: Mutex::new(table), surroundings, salt })
     }
 
-    /// The session that `principal` calls `client_id`, which is made if there is none.
-    pub(crate) fn get(&self, principal: &str, client_id: &[u8]) -> Result<Arc<Session>> {
+    /// The session that the holder of `grant` calls `client_id`, which is made if there is none.
+    pub(crate) fn get(&self, grant: &Grant, client_id: &[u8]) -> Result<Arc<Session>> {
         if client_id.len() != 16 {
             return Err(Error::new(Errno::EINVAL, "a client id is 16 random bytes"));
         }
         let mut hasher = SipHasher24::new_with_key(&self.salt);
-        [b"session", client_id, principal.as_bytes()].iter().for_each(|part| hasher.write(part));
+        // A change that is replayed returns its file, which must not carry over to another root.
+        let (name, root) = (grant.rule.name.as_bytes(), grant.rule.root.as_deref().unwrap_or_default().as_bytes());
+        [b"session", client_id, name, b"\xff", root].iter().for_each(|part| hasher.write(part));
         let client = ClientKey(hasher.finish128().as_bytes());
 
         let mut table = self.table.lock();
@@ -60,10 +62,11 @@ impl Sessions {
             return Err(Error::new(Errno::EAGAIN, format_args!("the export has its limit of {MAX_SESSIONS} sessions")));
         }
         let expires = Instant::now() + self.surroundings.coherence.term;
-        Ok(table
-            .entry(client)
-            .or_insert_with(|| Session::new(client, self.surroundings.clone(), expires, false))
-            .clone())
+        let new = || Session::new(client, self.surroundings.clone(), expires, false);
+        let session = table.entry(client).or_insert_with(new).clone();
+        drop(table);
+        session.hand_to(grant);
+        Ok(session)
     }
 
     pub(crate) fn count(&self) -> usize {
