@@ -17,7 +17,7 @@ use farwalk_proto::{limits::MAX_BATCH, v1};
 use smallvec::SmallVec;
 
 use crate::{
-    Client, Error, Hint, Node, Result,
+    Client, Error, Handle, Hint, Node, Result, Target,
     cache::Cached,
     link::{Link, Manner},
     target::path_bytes,
@@ -146,6 +146,8 @@ pub struct Found {
 #[derive(Debug, Default)]
 struct More {
     parent: Option<Node>,
+    /// The parent's handle, which the changing modes keep even if no flag asked for the parent.
+    directory: Option<Handle>,
     name: SmallVec<[u8; 32]>,
     whiteout: bool,
     hint: Option<Hint>,
@@ -182,6 +184,7 @@ impl Found {
         let (changes, hint) = (how.op != Op::Lookup, Hint(resolved.hint()));
         let Resolved { node, parent, name, whiteout, .. } = resolved;
         let more = (changes || whiteout || how.wants_parent()).then(|| More {
+            directory: parent.as_ref().filter(|_| changes).map(|dir| dir.handle().clone()),
             parent: parent.filter(|_| how.wants_parent()),
             name: if changes || how.wants_parent() { name } else { SmallVec::new() },
             whiteout,
@@ -204,6 +207,7 @@ impl Found {
             let (name, hint) = (sent.name[..].into(), sent.hint.map(|hint| Hint(hint.into())));
             more = Some(Box::new(More {
                 parent: node(sent.parent.as_deref())?,
+                directory: (!sent.directory.is_empty()).then(|| Handle::from_bytes(&sent.directory)),
                 name,
                 whiteout: sent.whiteout,
                 hint,
@@ -243,6 +247,12 @@ impl Found {
     pub async fn release(self) -> Result<()> {
         let Some(mut lock) = self.more.and_then(|more| more.lock) else { return Ok(()) };
         lock.give_back().await.map(drop)
+    }
+
+    /// The directory that the last name is in, if the result holds it.
+    pub(crate) fn directory(&self) -> Option<Target> {
+        let handle = || self.more.as_ref()?.directory.as_ref().map(Target::from);
+        self.parent().map(Target::from).or_else(handle)
     }
 
     pub(crate) fn lock_token(&self) -> u64 {
@@ -460,7 +470,7 @@ impl Client {
     }
 
     /// Repeats the last step of a lookup that returned its parent, and crosses no mount
-    /// (`relookup`). Release the earlier locks first if `how` asks for the same again.
+    /// (`relookup`). Through [`holding`](Self::holding), locks that are held already are not taken again.
     pub async fn relookup(&self, parent: &Node, name: impl AsRef<OsStr>, how: &Lookup) -> Result<Found> {
         let (name, directory) = (path_bytes(name.as_ref().as_ref()), parent.handle().to_wire());
         let request = v1::RelookupRequest { caller: None, name: name.clone(), directory, options: Some(how.to_wire()) };

@@ -96,11 +96,12 @@ impl From<&Node> for Target {
     }
 }
 
-/// The name in its parent, if the lookup returned the parent; otherwise the file itself.
+/// The name in its parent, if the mode is a changing one or a flag asked for the parent; otherwise
+/// the file itself.
 impl From<&Found> for Target {
     fn from(found: &Found) -> Self {
-        let target = match (found.parent(), found.node()) {
-            (Some(parent), _) => Self { hint: found.hint(), ..Self::at(parent, found.name()).no_follow() },
+        let target = match (found.directory(), found.node()) {
+            (Some(dir), _) => Self { path: path_bytes(found.name().as_ref()), hint: found.hint(), ..dir.no_follow() },
             (None, Some(node)) => node.into(),
             (None, None) => Self::default(),
         };

@@ -230,7 +230,10 @@ impl File {
 
     /// Changes the file's mode, owner, size and times, after all that was written.
     pub async fn set_attributes(&self, set: &SetAttr) -> Result<Node> {
-        self.opened.check(if set.size.is_some() { Access::WRITE } else { Access::empty() })?;
+        if set.size.is_some() && !self.opened.access.contains(Access::WRITE) {
+            return Err(Error::new(Errno::EINVAL, "the file is not open for writing").on(&self.opened.path));
+        }
+        self.opened.check(Access::empty())?;
         let request = v1::SetAttributesRequest {
             caller: None,
             target: self.opened.target.to_wire(),

@@ -61,6 +61,8 @@ impl<S: Source, O: FnMut(Visit<'_, S::Node>)> Walker<'_, S, O> {
             let entry = match name {
                 b"." => Ok(Entry::Found(dir.clone())),
                 b".." => self.go_up(&dir, root, &position).await.map(Entry::Found),
+                // A directory that has been removed has no names, and takes none.
+                _ if dir.attr().nlink == 0 => Err(Errno::ENOENT.into()),
                 _ => self.source.child(&dir, Name::component(name)?, &position).await,
             };
             let entry = entry.map_err(|error| error.at(name))?;
@@ -133,6 +135,5 @@ impl<S: Source, O: FnMut(Visit<'_, S::Node>)> Walker<'_, S, O> {
 #[inline]
 fn check_searchable<N>(dir: &crate::Attr, request: &Request<'_, N>) -> Result<()> {
     Errno::ENOTDIR.when(!dir.is_dir())?;
-    dir.check(request.user, Access::EXECUTE)?;
-    Errno::ENOENT.when(dir.nlink == 0)
+    dir.check(request.user, Access::EXECUTE)
 }

@@ -69,15 +69,23 @@ impl Gate {
         tokens: &[u64],
     ) -> Result<(Pass, bool)> {
         let waited = self.wait(&keys, client, !tokens.is_empty(), |state| {
-            if tokens.iter().any(|token| state.tokens.get(token).is_none_or(|token| token.client != client)) {
-                return Err(Error::new(Errno::ENOLCK, "a lock that the change presents has ended"));
-            }
+            state.check_presented(client, tokens)?;
             let is_open = keys.iter().all(|key| state.locked.get(key).is_none_or(|token| tokens.contains(token)));
             keys.iter().filter(|_| is_open).for_each(|key| *state.changing.entry(*key).or_default() += 1);
             Ok(is_open)
         });
         let waited = waited.await?;
         Ok((Pass { gate: self.clone(), keys }, waited))
+    }
+
+    /// Drops the keys that `tokens` lock already, so that a caller does not wait for itself.
+    pub(crate) fn leave_out_held(&self, keys: &mut Keys, client: Option<ClientKey>, tokens: &[u64]) -> Result<()> {
+        if !keys.is_empty() && !tokens.is_empty() {
+            let state = self.state.lock();
+            state.check_presented(client, tokens)?;
+            keys.retain(|key| state.locked.get(key).is_none_or(|token| !tokens.contains(token)));
+        }
+        Ok(())
     }
 
     /// Locks `keys` under `token`, in place of whatever the token held.
@@ -161,6 +169,13 @@ impl Gate {
 }
 
 impl State {
+    fn check_presented(&self, client: Option<ClientKey>, tokens: &[u64]) -> Result<()> {
+        if tokens.iter().any(|token| self.tokens.get(token).is_none_or(|token| token.client != client)) {
+            return Err(Error::new(Errno::ENOLCK, "a lock that the call presents has ended"));
+        }
+        Ok(())
+    }
+
     fn remove(&mut self, token: u64) {
         if let Some(token) = self.tokens.remove(&token) {
             token.keys.iter().for_each(|key| _ = self.locked.remove(key));

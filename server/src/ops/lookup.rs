@@ -14,7 +14,7 @@ use super::at_most;
 use crate::{
     call::{Call, Op},
     coherence::gate::Keys,
-    resolve::{Origin, Question},
+    resolve::Question,
 };
 
 const LOCKS: Flags = Flags::LOCK_PARENT.union(Flags::LOCK_LEAF);
@@ -55,11 +55,11 @@ impl Call<'_> {
         links_followed: u32,
         options: Options<'_>,
     ) -> Result<v1::Resolution> {
-        let origin = self.origin(start, options.emulation_root, options.flags).await?;
         let question = options.question(path, links_followed);
         if options.trace || options.flags.intersects(LOCKS) {
-            return Box::pin(self.lookup_in_full(&origin, question, options.trace)).await;
+            return Box::pin(self.lookup_in_full(start, question, &options)).await;
         }
+        let origin = self.origin(start, options.emulation_root, options.flags).await?;
         let found = self.walk(&origin, question, |_, _| ()).await?;
         self.reveal(&found.node).await?;
         Ok(self.resolution(&found, &question))
@@ -67,7 +67,13 @@ impl Call<'_> {
 
     /// A lookup that traces or locks. It walks again once it has the locks, until it holds the
     /// locks of what the path means.
-    async fn lookup_in_full(&mut self, origin: &Origin, question: Question<'_>, trace: bool) -> Result<v1::Resolution> {
+    async fn lookup_in_full(
+        &mut self,
+        start: &[u8],
+        question: Question<'_>,
+        options: &Options<'_>,
+    ) -> Result<v1::Resolution> {
+        let trace = options.trace;
         let mut held = HeldLock {
             gate: &self.coherence().gate,
             client: self.client.session.as_ref().map(|session| session.key),
@@ -75,8 +81,9 @@ impl Call<'_> {
             keys: Keys::new(),
         };
         loop {
-            let mut steps = Vec::new();
-            let found = self.walk(origin, question, |call, visit| {
+            // The start may be the very directory that changed during the wait.
+            let (origin, mut steps) = (self.origin(start, options.emulation_root, options.flags).await?, Vec::new());
+            let found = self.walk(&origin, question, |call, visit| {
                 if trace {
                     let node = visit.entry.found().map(|node| call.describe(node));
                     steps.push(v1::Step { depth: visit.depth as u32, name: Bytes::copy_from_slice(visit.name), node });
@@ -125,6 +132,8 @@ impl Call<'_> {
             keys.push(self.export().key_of(node));
         }
         keys.dedup();
+        let client = self.client.session.as_ref().map(|session| session.key);
+        self.coherence().gate.leave_out_held(&mut keys, client, &self.caller.lock_tokens)?;
         Ok(keys)
     }
 
@@ -138,6 +147,12 @@ impl Call<'_> {
             name: if wants_parent || changes { Bytes::copy_from_slice(&found.name) } else { Bytes::new() },
             whiteout: found.whiteout,
             hint: changes.then(|| found.hint().into()),
+            directory: found
+                .parent
+                .as_ref()
+                .filter(|_| changes)
+                .map(|dir| self.describe(dir).handle)
+                .unwrap_or_default(),
             ..Default::default()
         }
     }

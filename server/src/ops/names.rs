@@ -1,8 +1,8 @@
 //! Changes to directories' entries.
 
-use farwalk_fsstore::{Change, NewFile, Node};
+use farwalk_fsstore::{Change, Namespace, NewFile, Node};
 use farwalk_namei::{
-    Access, Errno, Error, FileType, Mode, Result, rules,
+    Access, Credentials, Errno, Error, FileType, Mode, Result, rules,
     walk::{Flags, Node as _, Op, Resolved},
 };
 use farwalk_proto::{
@@ -114,6 +114,48 @@ impl ChangeOp for v1::RemoveRequest {
     }
 }
 
+/// A rename between two different files' names.
+struct Move<'a> {
+    moved: &'a Node,
+    from_dir: &'a Node,
+    to_dir: &'a Node,
+    destination: &'a Resolved<Node>,
+    exchange: bool,
+}
+
+impl Move<'_> {
+    fn check(&self, user: &Credentials) -> Result<()> {
+        let other = self.destination.node.as_ref();
+        match other.filter(|_| !self.exchange).map(|other| (self.moved.attr().is_dir(), other.attr().is_dir())) {
+            Some((true, false)) => return Err(refuse(Errno::ENOTDIR, self.destination)),
+            Some((false, true)) => return Err(refuse(Errno::EISDIR, self.destination)),
+            _ => {}
+        }
+        // A directory that gets a new parent has its `..` rewritten.
+        for node in [self.moved].into_iter().chain(other.filter(|_| self.exchange)) {
+            if node.attr().is_dir() && !self.from_dir.is(self.to_dir) {
+                node.attr().check(user, Access::WRITE)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Fails if one of the files holds the other. The file system decides that under its lock, so
+    /// this only puts the reason ahead of those of [`check`](Self::check), as Linux does.
+    async fn check_nesting(&self, namespace: &Namespace) -> Result<()> {
+        let holds = async |outer: &Node, dir: &Node| namespace.is_beneath(dir.ino(), outer.ino()).await;
+        if holds(self.moved, self.to_dir).await? {
+            return Err(Error::new(Errno::EINVAL, "a directory cannot move into itself"));
+        }
+        if let Some(other) = &self.destination.node
+            && holds(other, self.from_dir).await?
+        {
+            return Err(refuse(if self.exchange { Errno::EINVAL } else { Errno::ENOTEMPTY }, self.destination));
+        }
+        Ok(())
+    }
+}
+
 impl ChangeOp for v1::RenameRequest {
     async fn perform(&self, call: &mut Call<'_>) -> Result<Done> {
         let kind = known(self.kind)?;
@@ -159,26 +201,23 @@ impl Call<'_> {
             RenameKind::NoReplace => Op::Create,
             RenameKind::Exchange => Op::Delete,
         };
-        let flags = if moved.attr().is_dir() { Flags::CREATE_DIR } else { Flags::empty() };
-        let destination = self.resolve(to, op, flags).await?;
+        let destination = self.resolve(to, op, Flags::CREATE_DIR).await?;
+        let place = destination.parent.as_ref().or(destination.node.as_ref());
+        Errno::EXDEV.when(place.is_some_and(|place| !place.shares_mount_with(moved)))?;
         if kind == RenameKind::NoReplace && destination.node.is_some() {
             return Err(refuse(Errno::EEXIST, &destination));
         }
         let ((from_dir, from), (to_dir, to)) = (slot(source)?, slot(&destination)?);
-        Errno::EXDEV.when(!from_dir.shares_mount_with(to_dir))?;
-
         let exchange = kind == RenameKind::Exchange;
-        match destination.node.as_ref().map(|other| (other.is(moved), moved.attr().is_dir(), other.attr().is_dir())) {
-            Some((true, ..)) => return Ok(None),
-            Some((_, true, false)) if !exchange => return Err(refuse(Errno::ENOTDIR, &destination)),
-            Some((_, false, true)) if !exchange => return Err(refuse(Errno::EISDIR, &destination)),
-            _ => {}
+        if destination.trailing_slash && !exchange && !moved.attr().is_dir() {
+            return Err(refuse(Errno::ENOTDIR, &destination));
         }
-        // A directory that gets a new parent has its `..` rewritten.
-        for node in [moved].into_iter().chain(destination.node.as_ref().filter(|_| exchange)) {
-            if node.attr().is_dir() && !from_dir.is(to_dir) {
-                node.attr().check(&self.user, Access::WRITE)?;
-            }
+        if destination.node.as_ref().is_some_and(|other| other.is(moved)) {
+            return Ok(None);
+        }
+        let moving = Move { moved, from_dir, to_dir, destination: &destination, exchange };
+        if let Err(refusal) = moving.check(&self.user) {
+            return moving.check_nesting(self.namespace()).await.and(Err(refusal));
         }
         Ok(Some(Change::Rename { from, to, exchange }))
     }
