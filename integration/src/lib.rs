@@ -6,9 +6,11 @@
 //! | `process` | [`farwalk`] and [`ServerProcess`], which run the real binary |
 //! | `relay` | [`Relay`], a link that can be delayed, paused and cut |
 //! | `wire` | [`Wire`], a bare gRPC client |
+//! | [`oracle`] | seeded tests of any export against the local kernel |
 
 #![allow(clippy::unwrap_used, reason = "a failure here is a failed test")]
 
+pub mod oracle;
 mod process;
 mod relay;
 mod server;
