@@ -122,6 +122,7 @@ impl Opened {
 
     async fn read(&self, offset: u64, length: usize, freshness: Freshness) -> Result<Bytes> {
         self.check(Access::READ)?;
+        rules::check_regular(&self.node).map_err(|error| Error::from(error).on(&self.path))?;
         self.drain().await;
         self.read_some(offset, length, freshness).await.map_err(|error| error.on(&self.path))
     }
