@@ -41,7 +41,6 @@ pub(crate) struct Globals {
 
 impl Globals {
     /// The client that these options describe. Every command that uses a server starts here.
-    #[allow(dead_code)]
     pub(crate) fn builder(&self) -> Outcome<Builder> {
         let mut builder = Client::builder();
         if let Some(server) = &self.server {

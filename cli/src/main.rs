@@ -9,20 +9,31 @@
 //! | `commands` | the subcommands, a file for each command or family |
 //! | `globals`, `store` | the options of every client command, and those that name a store |
 //! | `fstab` | being run by mount(8) |
+//! | `operands`, `path_list` | the paths that a command is given, as arguments or on standard input |
+//! | `console`, `json` | output |
 //! | `failure` | exit statuses and error messages |
+//! | `accounts`, `modes`, `sizes`, `times` | reading and printing these as coreutils does |
 //! | `logs`, `signals` | what commands that stay in the foreground need |
 
+mod accounts;
 mod commands;
+mod console;
 mod failure;
 mod fstab;
 mod globals;
+mod json;
 mod logs;
+mod modes;
+mod operands;
+mod path_list;
 mod signals;
+mod sizes;
 mod store;
+mod times;
 
-use std::process::ExitCode;
+use std::{ffi::OsString, process::ExitCode};
 
-use clap::Parser;
+use clap::{CommandFactory, Parser};
 
 use crate::{commands::Command, failure::Failure, globals::Globals};
 
@@ -48,12 +59,32 @@ struct Arguments {
     globals: Globals,
 }
 
+impl Arguments {
+    fn read() -> Self {
+        let mut words: Vec<OsString> = std::env::args_os().collect();
+        if words.iter().any(|word| word == "find") {
+            let farwalk = Self::command();
+            let first =
+                words.iter().enumerate().find_map(|(index, word)| Some((index, farwalk.find_subcommand(word)?)));
+            if let Some((index, find)) = first.filter(|(_, command)| command.get_name() == "find") {
+                commands::respell_find(find, &mut words[index..]);
+            }
+        }
+        Self::parse_from(words)
+    }
+}
+
 fn main() -> ExitCode {
     if let Some(outcome) = fstab::run_if_asked() {
         return outcome.map_or_else(Failure::exit, |()| ExitCode::SUCCESS);
     }
-    let Arguments { command, globals } = Arguments::parse();
+    let Arguments { command, globals } = Arguments::read();
     let mut runtime = tokio::runtime::Builder::new_multi_thread();
+    if let Command::OneShot(_) = command {
+        modes::umask();
+        // One for each lane of the connection. More would only take time to start.
+        runtime.worker_threads(2);
+    }
     let outcome = match runtime.enable_all().build() {
         Ok(runtime) => {
             let outcome = runtime.block_on(command.run(&globals));
@@ -68,8 +99,6 @@ fn main() -> ExitCode {
 
 #[cfg(test)]
 mod tests {
-    use clap::CommandFactory;
-
     use super::*;
 
     #[test]
