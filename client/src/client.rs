@@ -115,6 +115,12 @@ impl Client {
         self.link().close().await;
     }
 
+    /// As [`close`](Self::close), but returns as soon as the goodbye has been sent. That saves a
+    /// program that is about to exit a round trip; its locks end when the goodbye arrives.
+    pub async fn hang_up(&self) {
+        self.link().hang_up().await;
+    }
+
     #[inline]
     pub(crate) fn link(&self) -> &Arc<Link> {
         &self.link.0

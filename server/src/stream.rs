@@ -18,7 +18,7 @@ use farwalk_proto::{
     limits::MAX_IN_FLIGHT,
     v1::{self, SessionRequest, SessionResponse, session_request::Call as Request, session_response::Answer},
 };
-use futures::{Stream, StreamExt, future::BoxFuture, task::AtomicWaker};
+use futures::{FutureExt, Stream, StreamExt, future::BoxFuture, task::AtomicWaker};
 use prost::Message;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 use tokio_util::sync::{CancellationToken, WaitForCancellationFutureOwned};
@@ -286,6 +286,12 @@ impl Stream for SessionStream {
 impl Drop for SessionStream {
     /// Either lane takes the other with it, since answers to its calls may be lost.
     fn drop(&mut self) {
+        // A client that exits right after its goodbye may break the connection before that is read.
+        let mut unread =
+            std::iter::from_fn(|| self.requests.as_mut()?.next().now_or_never()??.ok()).take(MAX_IN_FLIGHT);
+        if unread.any(|request| matches!(request.call, Some(Request::Goodbye(_)))) {
+            self.lane.client.session.iter().for_each(|session| session.end());
+        }
         self.lane.connection.closed.cancel();
     }
 }

@@ -100,7 +100,7 @@ impl OneShot {
             _ => error.into(),
         })?;
         let outcome = self.run(&client, console).await;
-        client.close().await;
+        client.hang_up().await;
         outcome
     }
 

@@ -94,7 +94,14 @@ pub(super) async fn run(link: &Arc<Link>, address: &str) -> Result<(), Ending> {
     }
     let hello = v1::Hello { client_id: link.client_id.clone(), takes_leases: link.cache.is_some(), bulk_lane_of: 0 };
     let sent = Clock::now();
-    let (welcome, responses) = greet(&dialed, address, hello, UnboundedReceiverStream::new(requests)).await?;
+    let (outflow, closing, goodbye_sent) = (dialed.outflow.clone(), link.closing.clone(), link.goodbye_sent.clone());
+    let requests = UnboundedReceiverStream::new(requests).chain(stream::poll_fn(move |_| {
+        if closing.is_cancelled() {
+            outflow.signal_when_sent(goodbye_sent.clone());
+        }
+        std::task::Poll::Ready(None)
+    }));
+    let (welcome, responses) = greet(&dialed, address, hello, requests).await?;
     *link.welcome.write() = Some(Arc::new(Welcome {
         root: Node::from_wire(welcome.root.as_ref())?,
         limits: Limits { max_path: welcome.max_path, max_links: welcome.max_links },

@@ -20,7 +20,10 @@ use tonic::{
 };
 use tonic_prost::{ProstCodec, ProstDecoder};
 
-use super::transport::{self, Refusal, Transport};
+use super::{
+    outflow::Outflow,
+    transport::{self, Refusal, Transport},
+};
 use crate::{Builder, Error, Result, Tls};
 
 /// How long one server may take to accept a connection, and again to open a session.
@@ -36,6 +39,7 @@ pub(super) struct Dialer {
 pub(crate) struct Dialed {
     pub(crate) channel: Channel,
     pub(super) refusal: Refusal,
+    pub(super) outflow: Arc<Outflow>,
     headers: MetadataMap,
 }
 
@@ -85,6 +89,7 @@ impl Dialer {
         {
             headers.insert(token::HEADER, value);
         }
+        let outflow = socket.outflow.clone();
         // The channel gets this one socket. Reconnecting is the link's job.
         let mut socket = Some(TokioIo::new(socket));
         let connector = tower::service_fn(move |_| {
@@ -98,7 +103,7 @@ impl Dialer {
             .keep_alive_timeout(Duration::from_secs(120));
         let channel = endpoint.connect_with_connector(connector).await;
         let channel = channel.map_err(|error| refusal.get().cloned().unwrap_or_else(|| unreachable(address, error)))?;
-        Ok(Dialed { channel, refusal, headers })
+        Ok(Dialed { channel, refusal, outflow, headers })
     }
 }
 

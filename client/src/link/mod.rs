@@ -5,6 +5,7 @@
 //! | `calls` | the calls that have not been answered |
 //! | `opens` | the open files and locks that a new server must be told of |
 //! | `dial`, `transport` | reaching a server, and hearing why TLS failed |
+//! | `outflow` | knowing that the goodbye has been sent |
 //! | `reconnect` | the task that keeps a connection up |
 //! | `connection` | one connection: answers, recalls, heartbeats and recovery |
 
@@ -12,6 +13,7 @@ mod calls;
 mod connection;
 mod dial;
 mod opens;
+mod outflow;
 mod reconnect;
 mod transport;
 
@@ -88,6 +90,7 @@ pub(crate) struct Link {
     heartbeats_answered: watch::Sender<u64>,
 
     closing: CancellationToken,
+    goodbye_sent: CancellationToken,
     closed: CancellationToken,
 }
 
@@ -116,6 +119,7 @@ impl Link {
             heartbeats_sent: AtomicU64::new(0),
             heartbeats_answered: watch::Sender::new(0),
             closing: CancellationToken::new(),
+            goodbye_sent: CancellationToken::new(),
             closed: CancellationToken::new(),
             settings,
         });
@@ -212,6 +216,11 @@ impl Link {
 
     pub(crate) fn begin_closing(&self) {
         self.closing.cancel();
+    }
+
+    pub(crate) async fn hang_up(&self) {
+        self.begin_closing();
+        self.goodbye_sent.run_until_cancelled(self.closed.cancelled()).await;
     }
 
     pub(crate) async fn close(&self) {

@@ -19,7 +19,7 @@ use tokio::{
 };
 use tokio_rustls::TlsConnector;
 
-use super::dial::unreachable;
+use super::{dial::unreachable, outflow::Outflow};
 use crate::{Error, Result, Tls};
 
 /// The first byte of a TLS alert. An HTTP/2 server's first byte is zero.
@@ -36,6 +36,7 @@ pub(super) struct Transport {
     stream: Box<dyn Stream>,
     /// `None` once the server has been heard.
     opening: Option<Opening>,
+    pub(super) outflow: Arc<Outflow>,
 }
 
 struct Opening {
@@ -65,7 +66,8 @@ impl Transport {
 
     fn new(stream: Box<dyn Stream>, address: &str, ours: Option<Summary>) -> (Self, Refusal) {
         let refusal = Refusal::default();
-        (Self { stream, opening: Some(Opening { address: address.into(), ours, refusal: refusal.clone() }) }, refusal)
+        let opening = Some(Opening { address: address.into(), ours, refusal: refusal.clone() });
+        (Self { stream, opening, outflow: Arc::default() }, refusal)
     }
 }
 
@@ -143,6 +145,7 @@ impl AsyncRead for Transport {
 
 impl AsyncWrite for Transport {
     fn poll_write(mut self: Pin<&mut Self>, context: &mut Context<'_>, data: &[u8]) -> Poll<io::Result<usize>> {
+        self.outflow.writing();
         Pin::new(&mut self.stream).poll_write(context, data)
     }
 
@@ -151,6 +154,7 @@ impl AsyncWrite for Transport {
         context: &mut Context<'_>,
         data: &[io::IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
+        self.outflow.writing();
         Pin::new(&mut self.stream).poll_write_vectored(context, data)
     }
 
@@ -159,7 +163,7 @@ impl AsyncWrite for Transport {
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.stream).poll_flush(context)
+        Pin::new(&mut self.stream).poll_flush(context).map_ok(|()| self.outflow.flushed())
     }
 
     fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
