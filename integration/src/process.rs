@@ -23,7 +23,10 @@ pub fn binary() -> PathBuf {
 
 /// A command that runs the binary with `home` in place of the user's own folders and settings.
 pub fn farwalk(home: &Path) -> Command {
-    let mut command = Command::new(binary());
+    in_home(Command::new(binary()), home)
+}
+
+fn in_home(mut command: Command, home: &Path) -> Command {
     for (name, _) in std::env::vars_os().filter(|(name, _)| name.as_encoded_bytes().starts_with(b"FARWALK_")) {
         command.env_remove(name);
     }
@@ -40,6 +43,8 @@ pub fn free_address() -> SocketAddr {
 /// when it is dropped.
 pub struct ServerProcess {
     address: SocketAddr,
+    /// The program that runs `serve`, and its arguments before that word.
+    program: Vec<OsString>,
     arguments: Vec<OsString>,
     child: Option<Child>,
     folder: TempDir,
@@ -53,8 +58,14 @@ impl ServerProcess {
 
     /// A server that runs in `folder`, with these arguments besides `--listen`.
     pub fn in_folder(folder: TempDir, arguments: impl IntoIterator<Item = impl Into<OsString>>) -> Self {
+        Self::under(&[], folder, arguments)
+    }
+
+    /// As [`in_folder`](Self::in_folder), started by a `wrapper` such as `prlimit`.
+    pub fn under(wrapper: &[&str], folder: TempDir, arguments: impl IntoIterator<Item = impl Into<OsString>>) -> Self {
+        let program = wrapper.iter().map(OsString::from).chain([binary().into()]).collect();
         let arguments = arguments.into_iter().map(Into::into).collect();
-        let mut server = Self { address: free_address(), arguments, child: None, folder };
+        let mut server = Self { address: free_address(), program, arguments, child: None, folder };
         server.resume();
         server
     }
@@ -63,7 +74,8 @@ impl ServerProcess {
     pub fn resume(&mut self) {
         let log = File::options().create(true).append(true).open(self.folder().join("log")).unwrap();
         let earlier_starts = self.log().matches("listening on").count();
-        let mut command = farwalk(self.folder());
+        let mut command = in_home(Command::new(&self.program[0]), self.folder());
+        command.args(&self.program[1..]);
         command.current_dir(self.folder()).args(["serve", "--listen", &self.address.to_string()]).args(&self.arguments);
         self.child = Some(command.stdout(log.try_clone().unwrap()).stderr(log).spawn().unwrap());
         let started = Instant::now();
