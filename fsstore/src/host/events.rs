@@ -3,9 +3,12 @@
 //! An event is old when it is read, so it only says where to look. What is there now goes into the
 //! table, and the order of moves does not matter.
 
+use std::{collections::hash_map::Entry, ffi::CStr};
+
 use farwalk_namei::{Ino, NameBuf};
 use foldhash::HashMap;
 use rustix::fs::inotify::{ReadFlags as Event, Reader};
+use smallvec::SmallVec;
 
 use super::{
     Tree,
@@ -21,6 +24,8 @@ struct Site {
     before: Option<Ino>,
     after: Option<Ino>,
     last: Option<NoticeKind>,
+    /// Its places in the story.
+    told: SmallVec<[usize; 4]>,
     /// Whether its directory could still be opened.
     was_seen: bool,
 }
@@ -35,16 +40,18 @@ struct Batch {
     overflowed: bool,
 }
 
+/// Of a name that keeps changing within one batch, the first few changes and the last are told.
+const MAX_TOLD: usize = 16;
 const NAME_EVENTS: Event = Event::CREATE.union(Event::DELETE).union(Event::MOVED_FROM).union(Event::MOVED_TO);
 
 fn kind_of(event: Event) -> Option<NoticeKind> {
-    let kinds = [
-        (Event::CREATE | Event::MOVED_TO, NoticeKind::Created),
-        (Event::DELETE | Event::MOVED_FROM, NoticeKind::Removed),
-        (Event::MODIFY, NoticeKind::Modified),
-        (Event::ATTRIB, NoticeKind::Attributes),
-    ];
-    kinds.into_iter().find(|(events, _)| events.intersects(event)).map(|(_, kind)| kind)
+    Some(match event.difference(Event::ISDIR) {
+        Event::CREATE | Event::MOVED_TO => NoticeKind::Created,
+        Event::DELETE | Event::MOVED_FROM => NoticeKind::Removed,
+        Event::ATTRIB => NoticeKind::Attributes,
+        _ if event.contains(Event::MODIFY) => NoticeKind::Modified,
+        _ => return None,
+    })
 }
 
 impl Tree {
@@ -67,9 +74,9 @@ impl Tree {
         // One read takes them all, so a storm of events cannot keep a change here.
         let mut buffer = Vec::with_capacity(queued as usize + 1024);
         let (mut reader, mut batch) = (Reader::new(&watcher.inotify, buffer.spare_capacity_mut()), Batch::default());
+        let mut table = self.table.write();
         while let Ok(event) = reader.next() {
-            let name = event.file_name().and_then(|name| NameBuf::new(name.to_bytes()).ok());
-            self.note(&mut self.table.write(), &mut batch, event.wd(), event.events(), name);
+            self.note(&mut table, &mut batch, event.wd(), event.events(), event.file_name().map(CStr::to_bytes));
             if reader.is_buffer_empty() {
                 break;
             }
@@ -78,29 +85,48 @@ impl Tree {
     }
 
     /// Drops from the caches what an event outdates.
-    fn note(&self, table: &mut Table, batch: &mut Batch, watch: i32, event: Event, name: Option<NameBuf>) {
+    fn note(&self, table: &mut Table, batch: &mut Batch, watch: i32, event: Event, name: Option<&[u8]>) {
         batch.overflowed |= event.contains(Event::QUEUE_OVERFLOW);
         let Some(&dir) = table.watches.get(&watch) else { return };
         if event.contains(Event::IGNORED) {
             table.doubt(dir);
             return table.unwatch(dir);
         }
-        let file = name.as_ref().map_or(Some(dir), |name| table.child(dir, name.as_name()));
-        if !table.is_watched(dir) || self.echoes.claim(event, dir, name.as_ref(), file) {
+        let Some(name) = name.and_then(|name| NameBuf::new(name).ok()) else {
+            // This is about the directory itself, whose parent reports it by name as well.
+            if !self.echoes.claim(event, dir, None, Some(dir)) {
+                table.touch(dir);
+                batch.outdated.push(dir);
+            }
+            return;
+        };
+        let site = batch.sites.entry((dir, name));
+        let file = match &site {
+            Entry::Occupied(site) => site.get().before,
+            Entry::Vacant(_) if !table.is_watched(dir) => return,
+            Entry::Vacant(site) => table.child(dir, site.key().1.as_name()),
+        };
+        let place = site.key().clone();
+        if self.echoes.claim(event, dir, Some(&place.1), file) {
             return;
         }
-        file.into_iter().for_each(|ino| table.touch(ino));
-        // An event without a name is about the directory, whose parent reports it by name as well.
-        let Some(name) = name else { return batch.outdated.push(dir) };
-        if event.intersects(NAME_EVENTS) {
-            self.caches.forget_name(self.id, dir, name.as_name());
+        let site = site.or_insert_with(|| {
+            file.into_iter().for_each(|ino| table.touch(ino));
+            Site { before: file, ..Site::default() }
+        });
+        if event.intersects(NAME_EVENTS) && !site.events.intersects(NAME_EVENTS) {
+            self.caches.forget_name(self.id, dir, place.1.as_name());
             table.touch(dir);
         }
-        let site = batch.sites.entry((dir, name.clone())).or_default();
-        (site.events, site.before) = (site.events | event, site.before.or(file));
+        site.events |= event;
         // A close tells of writes through a mapping, but also follows those that were reported.
-        if let Some(kind) = kind_of(event).filter(|kind| site.last.replace(*kind) != Some(*kind)) {
-            batch.story.push(((dir, name), kind));
+        let Some(kind) = kind_of(event).filter(|kind| site.last.replace(*kind) != Some(*kind)) else { return };
+        match site.told.last().filter(|_| site.told.len() == MAX_TOLD) {
+            Some(latest) => batch.story[*latest].1 = kind,
+            None => {
+                site.told.push(batch.story.len());
+                batch.story.push((place, kind));
+            }
         }
     }
 

@@ -59,7 +59,10 @@ async fn a_file_that_is_open_for_reading_follows_its_copy_and_outlives_its_name(
     let (f, g) = (open("/one/f").await, open("/one/g").await);
     writer.write("/one/f", "rewritten").await.unwrap();
     writer.remove_file("/one/g").await.unwrap();
-    assert_eq!((f.read_at(0, 99).await.unwrap(), g.read_at(0, 99).await.unwrap()), ("rewritten".into(), "base/g".into()));
+    assert_eq!(
+        (f.read_at(0, 99).await.unwrap(), g.read_at(0, 99).await.unwrap()),
+        ("rewritten".into(), "base/g".into())
+    );
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -88,7 +91,10 @@ async fn a_volume_that_was_filled_becomes_a_base() {
     server.restart().await;
     let client = server.client().await;
     client.append("/f", "!").await.unwrap();
-    assert_eq!((client.read("/f").await.unwrap(), client.read("/pristine/f").await.unwrap()), ("original!".into(), "original".into()));
+    assert_eq!(
+        (client.read("/f").await.unwrap(), client.read("/pristine/f").await.unwrap()),
+        ("original!".into(), "original".into())
+    );
     server.stop_and_fsck().await;
 }
 
