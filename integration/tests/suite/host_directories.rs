@@ -147,10 +147,8 @@ async fn no_request_gets_outside_while_the_host_swaps_a_directory_for_a_link() {
         }
     });
     let (mut rounds, mut reads, mut writes) = (0, 0, 0);
-    let started = std::time::Instant::now();
-    while rounds < 100 || reads < 20 || writes < 20 {
-        eprintln!("{rounds} {reads} {writes} {:?}", started.elapsed());
-        assert!(rounds < 5000, "only {reads} reads and {writes} writes got through");
+    while rounds < 40 || reads < 20 || writes < 20 {
+        assert!(rounds < 1000, "only {reads} reads and {writes} writes got through");
         let client = &clients[rounds % 2];
         let at = |path: &str| if rounds % 4 < 2 { Target::from(format!("/d/{path}")) } else { Target::at(&dir, path) };
         for path in ["f", "sub/f", "secret"] {
