@@ -53,11 +53,16 @@ impl Union {
             _stays_empty = Some(self.uncovering.read().await);
             Errno::ENOTEMPTY.when(!self.is_empty(dir.attr.ino).await?)?;
         }
-        if let Change::Link { ino, .. } | Change::SetXattr { ino, .. } | Change::MakeUnnamed { dir: ino, .. } = change {
-            self.copy_up(*ino).await?;
-        }
 
         let (mut above, mut layering) = (change.clone(), Layering::default());
+        match change {
+            Change::Link { ino, .. } | Change::SetXattr { ino, .. } => {
+                self.copy_up(*ino).await?;
+                layering.subject = Some(*ino);
+            }
+            Change::MakeUnnamed { dir, .. } => self.copy_up(*dir).await?,
+            _ => {}
+        }
         for (slot, file) in slots_of(&mut above).into_iter().zip(files) {
             self.copy_up(slot.dir).await?;
             let Some(file) = file else { continue };
@@ -96,8 +101,9 @@ impl Union {
     }
 
     async fn update(&self, ino: Ino, update: &Update, change: &Change, context: &Context) -> Result<Outcome> {
+        let layering = Layering { subject: Some(ino), ..Layering::default() };
         if matches!(self.home(ino).await?, Home::Upper(_)) {
-            return self.upper.apply(change, context).await;
+            return self.upper.apply_change(change, context, &layering).await;
         }
         // What will be refused must not cost a copy.
         let file = self.vnode(ino).await?;
@@ -107,10 +113,10 @@ impl Union {
         }
         if !update.truncate && update.set.size != Some(0) {
             self.copy_up(ino).await?;
-            return self.upper.apply(change, context).await;
+            return self.upper.apply_change(change, context, &layering).await;
         }
         let (emptied, _lock) = self.claim(ino).await?.map(|claimed| (claimed.replica, claimed.lock)).unzip();
-        self.upper.apply_change(change, context, &Layering { emptied, ..Layering::default() }).await
+        self.upper.apply_change(change, context, &Layering { emptied, ..layering }).await
     }
 
     /// Removes a whiteout, which brings back what the base has at that name.

@@ -46,6 +46,8 @@ pub(crate) struct Replica {
 pub(crate) struct Layering {
     /// A file to enter first, without its contents, since the change empties it.
     pub(crate) emptied: Option<Replica>,
+    /// The file that is changed, which a failed commit may have turned from a copy back into a draft.
+    pub(crate) subject: Option<Ino>,
     /// A file of the base that loses its only name.
     pub(crate) hidden: Option<Ino>,
     /// The name that the change frees, if the base has it too.
@@ -170,6 +172,11 @@ impl Txn<'_> {
     pub(super) async fn prepare_layer(&mut self, layering: &Layering) -> Result<()> {
         if let Some(replica) = &layering.emptied {
             self.adopt(replica, None).await?;
+        }
+        if let Some(ino) = layering.subject.filter(|ino| is_borrowed(*ino))
+            && self.vnode(ino).await?.attr.nlink == 0
+        {
+            Errno::ESTALE.when(!self.origin(ino).await?.is_some_and(|origin| origin.copied))?;
         }
         if let Some(ino) = layering.hidden {
             Errno::ESTALE.when(self.origin(ino).await?.is_some())?;
