@@ -105,12 +105,12 @@ fn a_configuration_that_would_disturb_a_layer_is_refused() {
     for (other, complaint) in [
         (union, None),
         (r#"volume = "more", over = { volume = "base" }"#, None),
-        (r#"volume = "base""#, Some("volume base is the base of the union at / in export a")),
+        (r#"volume = "base""#, Some("is the base of the union on line 1")),
         (r#"volume = "edits", read_only = true"#, Some("volume edits holds the changes of")),
         (r#"volume = "edits", over = { host = "." }"#, Some("volume edits holds the changes of")),
         (r#"volume = "more", over = { volume = "edits" }"#, Some("volume edits holds the changes of")),
         (r#"volume = "base", over = { host = "." }"#, Some("volume base holds the changes of")),
-        (r#"volume = "own", over = { volume = "own" }"#, Some("volume own")),
+        (r#"volume = "own", over = { volume = "own" }"#, Some("mount cycle")),
     ] {
         let text = format!("export.a.mounts = [{{ at = '/', {union} }}]\nexport.b.mounts = [{{ at = '/', {other} }}]");
         fs::write(folder.path().join("farwalk.toml"), text).unwrap();
