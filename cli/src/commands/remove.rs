@@ -10,7 +10,7 @@ use futures::{StreamExt, stream};
 
 use crate::{
     console::Console,
-    failure::Outcome,
+    failure::{Failure, Outcome},
     operands::{IN_FLIGHT, pipelined_in_waves},
 };
 
@@ -51,6 +51,9 @@ impl Rm {
         for path in &self.paths {
             match removals.next().await.transpose() {
                 Err(error) if self.force && matches!(error.errno(), Errno::ENOENT | Errno::ENOTDIR) => {}
+                Err(error) if error.errno() == Errno::EISDIR => {
+                    console.settle(Outcome::<()>::Err(Failure::from(error).advising("remove it with -r")))?;
+                }
                 Ok(_) if self.verbose => console.did("removed", None, path.as_os_str())?,
                 removed => _ = console.settle(removed)?,
             }

@@ -13,11 +13,12 @@ pub(super) struct Options {
     #[arg(long, value_enum, default_value_t = Mode::Lookup)]
     op: Mode,
 
-    /// Where the path is walked
+    /// Where the path is walked: in one request, or with one for each component
     #[arg(long, value_enum, default_value_t = Side::Server)]
     walk: Side,
 
-    /// The entry point
+    /// The entry point: nfsd ignores leading slashes, component takes one name and follows no link,
+    /// and relookup also crosses no mount
     #[arg(long, value_enum, default_value_t = Entry::Namei)]
     entry: Entry,
 
@@ -37,21 +38,15 @@ enum Mode {
 
 #[derive(Clone, Copy, clap::ValueEnum)]
 enum Side {
-    /// One request for the whole path
     Server,
-    /// One request for each component
     Client,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
 enum Entry {
-    /// A whole path
     Namei,
-    /// A whole path, from the start directory even if it begins with a slash
     Nfsd,
-    /// One name in the start directory; a link is not followed
     Component,
-    /// Likewise, and no mount is crossed
     Relookup,
 }
 
