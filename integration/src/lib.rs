@@ -4,12 +4,16 @@
 //! |---|---|
 //! | `server` | [`TestServer`], a real server in this process, on a folder and a port of its own |
 //! | `process` | [`farwalk`] and [`ServerProcess`], which run the real binary |
+//! | `mount` | [`MountProcess`], and [`shell`] to use one |
+//! | `conformance` | [`pjdfstest`] and [`fsx`], for a mount of any file system and store |
 //! | `relay` | [`Relay`], a link that can be delayed, paused and cut |
 //! | `wire` | [`Wire`], a bare gRPC client |
 //! | [`oracle`] | seeded tests of any export against the local kernel |
 
 #![allow(clippy::unwrap_used, reason = "a failure here is a failed test")]
 
+mod conformance;
+mod mount;
 pub mod oracle;
 mod process;
 mod relay;
@@ -18,6 +22,8 @@ mod wire;
 
 use std::time::{Duration, Instant};
 
+pub use conformance::{fsx, pjdfstest};
+pub use mount::{MountProcess, shell};
 pub use process::{ServerProcess, binary, farwalk, free_address};
 pub use relay::Relay;
 pub use server::TestServer;

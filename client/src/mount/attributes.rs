@@ -26,7 +26,7 @@ impl Call {
             Some(leased) => Ok(leased),
             None => Box::pin(self.client_for(&node, Access::empty()).metadata(&node)).await,
         };
-        self.mount.guard(self.ino).await;
+        self.mount.guard(self.ino, self.thread).await;
         match fetched {
             // A working directory or an open pipe, which nothing keeps alive on the server.
             Err(error) if error.errno() == Errno::ESTALE => Ok(Attributes::Removed(node)),

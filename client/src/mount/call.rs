@@ -104,6 +104,9 @@ impl Call {
             };
             let is_interrupted = result.is_none();
             self.reply(reply, result.unwrap_or(Err(Errno::EINTR.into())));
+            if waits == Waits::Changing {
+                self.mount.ledger.lock().note_finished(self.ino, self.thread);
+            }
             drop(busy);
             if is_interrupted && waits == Waits::Changing {
                 // The server recalls none of our own changes, and the kernel has not seen this one.

@@ -22,6 +22,8 @@ pub(super) struct OpenFile {
     /// Whom the server takes the opener for.
     pub(super) user: Credentials,
     flags: OFlags,
+    /// Whether its writes go past the kernel's pages.
+    is_direct: bool,
     pub(super) turn: Arc<tokio::sync::Mutex<Option<Arc<OpenFile>>>>,
 }
 
@@ -75,11 +77,25 @@ impl Shared {
         let last_epoch = ledger.inodes.get_mut(&ino).and_then(|inode| std::mem::replace(&mut inode.epoch, epoch));
         let sharing = ledger.open.entry(ino).or_default();
         sharing.opens += 1;
-        treatment.set(FopenFlags::FOPEN_KEEP_CACHE, epoch.is_some() && epoch == last_epoch);
+        // The server ends a sole lease at the first close, whichever open file that is.
+        sharing.maker = Weak::new();
+        let (is_alone, has_pages) = (sharing.opens == 1, epoch.is_some() && epoch == last_epoch);
+        let is_filled = !has_pages && is_alone && access(flags) == Access::READ && self.fill_pages(ino);
+        // Through its pages, the kernel cuts a write in two where it crosses into another. That would
+        // tear an append, and doubles the requests of a file that nobody here reads.
+        let is_plain = is_alone && !file.node().has_xattrs;
+        let is_direct = access(flags) == Access::WRITE && (is_plain || flags.contains(OFlags::APPEND));
+        treatment.set(FopenFlags::FOPEN_KEEP_CACHE, has_pages || is_filled);
         treatment.set(FopenFlags::FOPEN_NOFLUSH, access(flags) == Access::READ && sharing.holders.is_empty());
-        // Through its pages, the kernel would cut an append in two where it crosses into another.
-        treatment.set(FopenFlags::FOPEN_DIRECT_IO, access(flags) == Access::WRITE && flags.contains(OFlags::APPEND));
-        (Arc::new(OpenFile { file, user, flags, turn: sharing.turn.clone() }), treatment)
+        treatment.set(FopenFlags::FOPEN_DIRECT_IO, is_direct);
+        (Arc::new(OpenFile { file, user, flags, is_direct, turn: sharing.turn.clone() }), treatment)
+    }
+
+    /// Hands the kernel a small file that is cached, which saves it a read and the request for
+    /// attributes that follows one. Nobody else may have the file open, or a page could be locked.
+    fn fill_pages(&self, ino: Ino) -> bool {
+        let contents = self.cache().and_then(|cache| cache.contents(ino)).filter(|contents| !contents.is_empty());
+        contents.is_some_and(|contents| self.kernel().store(self.numbers.id(ino), &contents))
     }
 
     pub(super) fn file(&self, handle: u64) -> Result<Arc<OpenFile>> {
@@ -136,10 +152,15 @@ impl Call {
     pub(super) async fn write(self, handle: u64, offset: u64, data: Vec<u8>, flags: OFlags) -> Result<u32> {
         let open = self.mount.file(handle)?;
         self.mount.write_behind(&open, offset, &data, flags.contains(OFlags::APPEND)).await?;
+        if open.is_direct && self.mount.ledger.lock().open.get(&self.ino).is_some_and(|sharing| sharing.opens > 1) {
+            self.mount.drop_pages(self.ino, offset, data.len()).await;
+        }
+        // The write may take these bits away, and the kernel does not ask again before it runs the file.
+        if [Mode::SET_UID, Mode::SET_GID].into_iter().any(|bit| self.node().is_ok_and(|node| node.mode.contains(bit))) {
+            self.mount.drop_attributes(vec![self.ino]).await;
+        }
         // The kernel follows only a write through its pages with an `fsync`.
-        if flags.intersects(OFlags::SYNC | OFlags::DSYNC)
-            && (open.flags | flags).intersects(OFlags::APPEND | OFlags::DIRECT)
-        {
+        if open.is_direct && flags.intersects(OFlags::SYNC | OFlags::DSYNC) {
             self.sync(handle).await?;
         }
         Ok(data.len() as u32)

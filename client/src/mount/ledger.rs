@@ -28,6 +28,8 @@ pub(super) struct Ledger {
     pub(super) stale: HashMap<Ino, Cleanup>,
     /// How many requests wait for the server, with the inode perhaps locked.
     pub(super) busy: HashMap<Ino, u32>,
+    /// The directories that two machines change at once, and until when their names get no timeout.
+    pub(super) contended: HashMap<Ino, Instant>,
     /// The threads that found a file gone between looking it up and opening it.
     pub(super) retrying: HashSet<u32>,
 }
@@ -53,8 +55,9 @@ pub(super) struct Told {
 
 impl Ledger {
     pub(super) fn new(root: Node) -> Self {
-        let (inodes, directories, names, open, unsent, stale, busy, retrying) = Default::default();
-        let mut ledger = Self { root: root.ino, inodes, directories, names, open, unsent, stale, busy, retrying };
+        let (inodes, directories, names, open, unsent, stale, busy, contended, retrying) = Default::default();
+        let mut ledger =
+            Self { root: root.ino, inodes, directories, names, open, unsent, stale, busy, contended, retrying };
         ledger.count_lookup(&root);
         ledger
     }
@@ -125,7 +128,7 @@ impl Shared {
         let is_leased = self.cache().and_then(|cache| cache.meaning(dir, name)) == Some(node.map(|node| node.ino));
         // An old kernel can only detach a name, with the mounts and working directories under it.
         let can_take_back = node.is_none_or(|node| !node.is_dir()) || self.kernel().can_expire();
-        if !is_leased || !can_take_back || timeout.is_zero() {
+        if !is_leased || !can_take_back || ledger.contended.contains_key(&dir) || timeout.is_zero() {
             return Duration::ZERO;
         }
         ledger.trust_name(dir, name.clone(), Instant::now() + timeout);

@@ -18,6 +18,7 @@ use std::{
 };
 
 use farwalk_namei::{Ino, NameBuf};
+use foldhash::HashSet;
 use fuser::{INodeNo, Notifier};
 use futures::{
     FutureExt,
@@ -41,6 +42,8 @@ const CONFIRMATION_PATIENCE: Duration = Duration::from_millis(100);
 /// A request for attributes may hold the very lock that the cleanup needs. It is taken to, when
 /// nothing has moved for this long.
 const GUARD_PATIENCE: Duration = Duration::from_millis(250);
+/// That is a guess, so the kernel then caches none of the directory's names for a while.
+const CONTENTION: Duration = Duration::from_secs(60);
 const CLEANERS: usize = 16;
 
 /// The way to tell the kernel things that it did not ask.
@@ -69,6 +72,11 @@ impl Kernel {
         note(self.notifier.inval_entry(dir, OsStr::from_bytes(name)));
     }
 
+    /// Puts all of a file in its pages, and says whether that worked.
+    pub(super) fn store(&self, id: INodeNo, contents: &[u8]) -> bool {
+        self.notifier.store(id, 0, contents).is_ok()
+    }
+
     fn expire(&self, dir: INodeNo, name: &NameBuf) {
         if self.can_expire {
             note(self.notifier.expire_entry(dir, OsStr::from_bytes(name)))
@@ -91,6 +99,8 @@ pub(super) struct Cleanup {
     jobs: u32,
     /// Moves whenever there is reason to go on waiting.
     progress: u64,
+    /// The threads that have finished a change meanwhile, and so have let go of the lock.
+    finished: HashSet<u32>,
 }
 
 /// What the kernel has of one inode besides its attributes.
@@ -124,9 +134,20 @@ impl Ledger {
         self.stale.entry(ino).and_modify(|cleanup| cleanup.progress += 1);
     }
 
+    pub(super) fn note_finished(&mut self, ino: Ino, thread: u32) {
+        self.stale.entry(ino).and_modify(|cleanup| _ = cleanup.finished.insert(thread));
+    }
+
+    fn note_contention(&mut self, ino: Ino) {
+        self.contended.insert(ino, Instant::now() + CONTENTION);
+    }
+
     /// The pages of a file that is not open can wait, since the next open decides on them.
     fn take_job(&mut self, ino: Ino) -> Option<Job> {
         let names: Vec<_> = self.names.remove(&ino).unwrap_or_default().into_keys().collect();
+        if self.contended.contains_key(&ino) || (self.busy.contains_key(&ino) && !names.is_empty()) {
+            self.note_contention(ino);
+        }
         let has_pages = self.open.contains_key(&ino) || self.directories.get(&ino).is_some_and(|dir| dir.is_open());
         (has_pages || !names.is_empty()).then(|| {
             self.stale.entry(ino).or_default().jobs += 1;
@@ -210,7 +231,7 @@ impl Shared {
         join_all(jobs.into_iter().map(|job| self.drop_names_and_pages(job))).await;
     }
 
-    async fn drop_attributes(self: &Arc<Self>, inos: Vec<Ino>) {
+    pub(super) async fn drop_attributes(self: &Arc<Self>, inos: Vec<Ino>) {
         let (mount, is_short) = (self.clone(), inos.len() <= 64);
         let send = move || {
             inos.into_iter().for_each(|ino| note(mount.kernel().notifier.inval_inode(mount.numbers.id(ino), -1, 0)));
@@ -241,6 +262,13 @@ impl Shared {
         let _ = dropped.await;
     }
 
+    /// Drops the pages that a write has gone past, since another open file may have them mapped.
+    pub(super) async fn drop_pages(self: &Arc<Self>, ino: Ino, offset: u64, length: usize) {
+        let (mount, id) = (self.clone(), self.numbers.id(ino));
+        let _ =
+            spawn_blocking(move || note(mount.kernel().notifier.inval_inode(id, offset as i64, length as i64))).await;
+    }
+
     async fn until(&self, mut holds: impl FnMut(&Ledger) -> bool) {
         loop {
             let changed = self.kernel().changed.notified();
@@ -251,17 +279,21 @@ impl Shared {
         }
     }
 
-    /// Holds a request for attributes back until what they guard is clean.
-    pub(super) async fn guard(&self, ino: Ino) {
+    /// Holds a thread's request for attributes back until what they guard is clean.
+    pub(super) async fn guard(&self, ino: Ino, thread: u32) {
         let progress = |ledger: &Ledger| ledger.stale.get(&ino).map(|cleanup| cleanup.progress);
-        let mut before = progress(&self.ledger.lock());
-        while before.is_some()
-            && timeout(GUARD_PATIENCE, self.until(|ledger| progress(ledger).is_none())).await.is_err()
-        {
+        let is_clean = || timeout(GUARD_PATIENCE, self.until(|ledger| progress(ledger).is_none()));
+        let (mut before, mut stalls) = (progress(&self.ledger.lock()), 0);
+        while before.is_some() && is_clean().await.is_err() {
             let mut ledger = self.ledger.lock();
-            if std::mem::replace(&mut before, progress(&ledger)) == before && !ledger.busy.contains_key(&ino) {
+            let has_moved =
+                std::mem::replace(&mut before, progress(&ledger)) != before || ledger.busy.contains_key(&ino);
+            stalls = if has_moved { 0 } else { stalls + 1 };
+            let is_unlikely = ledger.stale.get(&ino).is_some_and(|cleanup| cleanup.finished.contains(&thread));
+            if stalls > if is_unlikely { 2 } else { 0 } {
                 tracing::debug!(ino = ino.0, "a request for attributes was let past a cleanup");
-                // Only one request holds the lock, and most likely the first. The others wait on.
+                ledger.note_contention(ino);
+                // Only one request holds the lock, so the others wait on.
                 return ledger.note_progress(ino);
             }
         }

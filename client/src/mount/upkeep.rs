@@ -19,7 +19,9 @@ impl Ledger {
         self.sweep_names(now);
         self.directories.retain(|_, dir| dir.is_of_use(now));
         self.unsent.retain(|_, unsent| unsent.is_news(now.checked_sub(LINGER)));
+        self.contended.retain(|_, until| now < *until);
         self.retrying.clear();
+        tracing::debug!(inodes = self.inodes.len(), "the kernel's share");
     }
 
     /// The names of the files that have gone unused for longest, enough to get well under `most`.
