@@ -108,6 +108,7 @@ pub(super) struct Calls {
     pending: BTreeMap<u64, Pending>,
     last_id: u64,
     lanes: Option<Lanes>,
+    hung_up: bool,
     ended: bool,
 }
 
@@ -143,6 +144,11 @@ impl Calls {
         self.lanes.as_ref().is_some_and(|lanes| lanes.flowing)
     }
 
+    /// Whether a goodbye is due, or is on its way.
+    pub(super) fn has_a_server_to_leave(&self) -> bool {
+        self.is_flowing() || self.hung_up
+    }
+
     pub(super) fn connected(&mut self, main: Sender, bulk: Sender) {
         self.lanes = Some(Lanes { main, bulk, bulk_allowance: BULK_ALLOWANCE, flowing: false });
     }
@@ -158,6 +164,7 @@ impl Calls {
     /// Sends a last message, and ends the requests of both lanes.
     pub(super) fn hang_up(&mut self, last: Call) {
         if let Some(lanes) = self.lanes.take() {
+            self.hung_up = true;
             let _ = lanes.main.send(Arc::new(SessionRequest { call: Some(last), ..Default::default() }));
         }
     }

@@ -50,7 +50,7 @@ async fn time_calls_out(link: &Link, last_error: &Mutex<Error>) {
             calls.fail_stalled(link.timeout(), &last_error.lock());
         }
     }
-    if link.calls.lock().is_flowing() {
+    if link.calls.lock().has_a_server_to_leave() {
         tokio::time::sleep(GOODBYE_TIME).await;
     }
 }
