@@ -21,10 +21,11 @@ impl Format {
 
 /// Logs to standard error, as much as `FARWALK_LOG` asks for.
 pub(crate) fn start(format: Format) {
-    let filter = EnvFilter::builder().with_default_directive(LevelFilter::INFO.into()).with_env_var("FARWALK_LOG");
+    let wanted = std::env::var("FARWALK_LOG").unwrap_or_else(|_| "info,fuser=warn".into());
+    let filter = EnvFilter::builder().with_default_directive(LevelFilter::INFO.into());
     let colored = anstream::AutoStream::choice(&io::stderr()) != anstream::ColorChoice::Never;
     let logger = tracing_subscriber::fmt()
-        .with_env_filter(filter.from_env_lossy())
+        .with_env_filter(filter.parse_lossy(wanted))
         .with_writer(io::stderr)
         .with_ansi(colored)
         .with_target(false)

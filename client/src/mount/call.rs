@@ -111,7 +111,9 @@ impl Call {
             if is_interrupted && waits == Waits::Changing {
                 // The server recalls none of our own changes, and the kernel has not seen this one.
                 drop(work.await);
-                self.mount.invalidate(None).await;
+                // A change of names touches more files than the request says.
+                let is_confined = self.node().is_ok_and(|node| !node.is_dir());
+                self.mount.invalidate(is_confined.then(|| vec![self.ino])).await;
             }
         });
     }

@@ -79,6 +79,8 @@ impl Call {
     }
 
     pub(super) async fn remove_file(self, name: OsString) -> Result<()> {
+        // A sticky directory goes by the file's owner, which may be held back.
+        self.send_unsent_at(&checked_name(&name)?).await;
         self.client().remove_file(Target::at(&self.node()?, name)).await
     }
 
