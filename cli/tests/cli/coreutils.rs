@@ -70,7 +70,7 @@ fn files_are_moved_and_linked_alike() {
         "mv a c
         mv c b empty
         mv empty/b dirlink
-        mv -n empty/c d/big/
+        mv -n empty/c d/big
         mv d/e d/big
         mv d d/e
         mv -T sticky empty

@@ -13,7 +13,7 @@ use std::{
 
 use farwalk_client::{FileType, NewNode};
 use rustix::{
-    fs::{Mode, OFlags, SeekFrom, lgetxattr, llistxattr, open, seek},
+    fs::{Mode, OFlags, SeekFrom, lgetxattr, llistxattr, llistxattr_query, open, seek},
     io::Errno,
 };
 
@@ -97,7 +97,7 @@ fn stdin_file() -> io::Result<File> {
 fn xattrs(path: &Path) -> Result<Vec<(OsString, Vec<u8>)>, Errno> {
     /// Linux's limit for a value, and for the list of names.
     const LONGEST: usize = 64 << 10;
-    if llistxattr(path, &mut [0_u8; 0])? == 0 {
+    if llistxattr_query(path)? == 0 {
         return Ok(Vec::new());
     }
     let (mut names, mut value, mut xattrs) = (vec![0; LONGEST], vec![0; LONGEST], Vec::new());
