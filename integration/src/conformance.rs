@@ -22,8 +22,11 @@ naptime = 0.02
 entries = [["nobody", "nogroup"], ["daemon", "daemon"]]
 "#;
 
-/// Every kind of operation that fsx has.
+/// Every kind of operation that fsx has, of up to four pages each, which keeps a debug build quick.
 const FSX: &str = "
+[opsize]
+max = 16384
+
 [weights]
 read = 10
 write = 10

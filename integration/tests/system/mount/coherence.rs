@@ -2,8 +2,7 @@
 
 use std::{
     fs::{self, File},
-    io::Write,
-    os::unix::fs::{MetadataExt, PermissionsExt},
+    os::unix::fs::FileExt,
     sync::atomic::{AtomicU64, Ordering::SeqCst},
     thread,
     time::{Duration, Instant},
@@ -12,7 +11,7 @@ use std::{
 use farwalk_integration::{MountProcess, Relay, ServerProcess};
 use rustix::process::Signal;
 
-use super::{Pair, through, wait_until};
+use super::{Holder, Pair, through, wait_until};
 
 #[test]
 #[ignore = "needs root, FUSE and attr"]
@@ -72,24 +71,22 @@ fn a_working_directory_keeps_its_path_when_its_parent_changes() {
 }
 
 #[test]
-#[ignore = "needs root and FUSE"]
+#[ignore = "needs root, FUSE and python3"]
 fn attributes_that_are_held_back_show_to_whoever_asks() {
     let Pair { a, b, .. } = &Pair::start();
-    let mut file = File::create(a.join("f")).unwrap();
-    file.write_all(b"data").unwrap();
-    file.set_permissions(PermissionsExt::from_mode(0o640)).unwrap();
+    let mut holder = Holder::start(a);
+    holder.run("file = open('f', 'wb', 0); file.write(b'data'); os.fchmod(file.fileno(), 0o640)");
     assert_eq!(b.shell("stat -c '%a %s' f; chmod 604 f"), "640 4");
-    assert_eq!(file.metadata().unwrap().mode() & 0o777, 0o604);
-    drop(file);
+    holder.run("assert os.stat(file.fileno()).st_mode & 0o777 == 0o604; file.close()");
     assert_eq!(b.shell("stat -c %a f"), "604");
 }
 
 #[test]
-#[ignore = "needs root and FUSE"]
+#[ignore = "needs root, FUSE and python3"]
 fn data_shows_soon_even_if_its_file_stays_open() {
     let Pair { a, b, .. } = &Pair::start();
-    let mut log = File::create(a.join("log")).unwrap();
-    log.write_all(b"line").unwrap();
+    let mut holder = Holder::start(a);
+    holder.run("log = open('log', 'wb', 0); log.write(b'line')");
     wait_until("the line shows", || fs::read(b.join("log")).unwrap() == b"line");
 }
 
@@ -125,7 +122,7 @@ fn a_mount_that_was_cut_off_or_stopped_does_not_answer_from_its_kernel() {
     let files = [&cut_off, &stopped].map(|mount| File::open(mount.join("f")).unwrap());
     let read = |file: &File| {
         let mut data = [0; 3];
-        std::os::unix::fs::FileExt::read_exact_at(file, &mut data, 0).map(|()| data).unwrap()
+        file.read_exact_at(&mut data, 0).map(|()| data).unwrap()
     };
     assert_eq!(files.each_ref().map(read), [*b"old"; 2]);
     relay.pause();

@@ -1,37 +1,26 @@
 //! Mounting and unmounting, and losing the server.
 
-use std::{
-    fs::{self, File},
-    io::Write,
-    os::unix::fs::PermissionsExt,
-};
+use std::{fs, os::unix::fs::PermissionsExt};
 
 use farwalk_integration::{MountProcess, Relay, ServerProcess, binary, shell};
-use rustix::{
-    fs::{FlockOperation, Mode, OFlags, flock, openat},
-    io::Errno,
-    process::Signal,
-};
+use rustix::{io::Errno, process::Signal};
 
-use super::{Pair, through, wait_until};
+use super::{Holder, Pair, through, wait_until};
 
 #[test]
-#[ignore = "needs root and FUSE"]
+#[ignore = "needs root, FUSE and python3"]
 fn files_directories_and_locks_outlast_a_restart_and_a_crash() {
     let mut pair = Pair::start();
     pair.shell("mkdir d; echo old > d/seen; cat $B/d/seen");
-    let (dir, mut log) = (File::open(pair.a.join("d")).unwrap(), File::create(pair.a.join("d/log")).unwrap());
-    flock(&log, FlockOperation::LockExclusive).unwrap();
+    let mut holder = Holder::start(&pair.a);
+    holder.run("os.chdir('d'); log = open('log', 'wb', 0); fcntl.flock(log, fcntl.LOCK_EX)");
     for stop in [ServerProcess::stop, ServerProcess::kill] {
-        log.write_all(b"before ").unwrap();
+        holder.run("log.write(b'before ')");
         stop(&mut pair.server);
         pair.server.resume();
-        log.write_all(b"after ").unwrap();
-        File::from(openat(&dir, "seen", OFlags::WRONLY | OFlags::APPEND, Mode::empty()).unwrap())
-            .write_all(b"+")
-            .unwrap();
+        holder.run("log.write(b'after '); seen = open('seen', 'a'); seen.write('+'); seen.close()");
     }
-    log.sync_all().unwrap();
+    holder.run("os.fsync(log)");
     assert_eq!(
         pair.b.shell("cat d/log d/seen; flock -n d/log true || echo locked"),
         "before after before after old\n++locked"
@@ -39,15 +28,15 @@ fn files_directories_and_locks_outlast_a_restart_and_a_crash() {
 }
 
 #[test]
-#[ignore = "needs root and FUSE"]
+#[ignore = "needs root, FUSE and python3"]
 fn a_signal_unmounts_a_busy_mount_and_loses_nothing() {
     let server = ServerProcess::start();
     let witness = MountProcess::start(server.command());
     for signal in [Signal::TERM, Signal::INT, Signal::HUP] {
         let mut mount = MountProcess::start(server.command());
         assert!(mount.table_entry().unwrap().contains(" fuse.farwalk "));
-        let mut file = File::create(mount.join("f")).unwrap();
-        write!(file, "{signal:?}").unwrap();
+        let mut holder = Holder::start(&mount);
+        holder.run(&format!("file = open('f', 'wb', 0); file.write(b'{signal:?}')"));
         mount.signal(signal);
         assert!(mount.wait().success(), "{}", mount.log());
         assert_eq!(mount.table_entry(), None);
@@ -137,7 +126,7 @@ fn a_line_in_fstab_mounts() {
     let printed = in_namespace(
         &server,
         r#"echo "$SERVER:/ $PWD/mnt fuse.farwalk allow_other,nosuid,_netdev,token_file=$PWD/token 0 0" > fstab
-        mount --bind bin /usr/local/bin
+        mount --rbind bin /usr/local/bin
         mount --fstab fstab --all; mount --fstab fstab --all; echo kept > mnt/f; findmnt -no FSTYPE mnt; umount mnt
         mount --fstab fstab -o ro "$PWD/mnt"; cat mnt/f; test ! -w mnt/f; umount mnt
         ! mount --fstab fstab -o nonsense "$PWD/mnt" 2> complaint; grep -o nonsense complaint | uniq"#,

@@ -13,10 +13,10 @@ use std::{
     thread,
 };
 
-use farwalk_integration::{MountProcess, Relay, ServerProcess};
+use farwalk_integration::{MountProcess, Relay, ServerProcess, shell};
 use rustix::fs::{FallocateFlags, SeekFrom, fallocate, seek};
 
-use super::{Pair, through, wait_until};
+use super::{Holder, Pair, through, wait_until};
 
 #[test]
 #[ignore = "needs root and FUSE"]
@@ -179,21 +179,22 @@ fn holes_take_no_space_and_copies_keep_them() {
 }
 
 #[test]
-#[ignore = "needs root and FUSE"]
+#[ignore = "needs root, FUSE and python3"]
 fn a_listing_does_not_wait_for_data_that_is_on_its_way() {
     let server = ServerProcess::start();
     let relay = Relay::to(server.address());
     let mount = MountProcess::start(through(&relay, &server));
-    // With the link paused, anything that waited for the data would not return before the lease ends.
+    let mut holder = Holder::start(&mount);
+    // With the link paused, anything that waited for the data would not return. A starved machine
+    // may let the lease run out first, so there are several tries.
     wait_until("a listing is given while no data moves", || {
-        relay.restore();
-        let _ = fs::remove_file(mount.join("large"));
-        let mut file = File::create(mount.join("large")).unwrap();
+        holder.run("file = open('large', 'wb', 0)");
         mount.shell("ls -l");
         relay.pause();
-        file.write_all(&vec![1; 10 << 20]).unwrap();
-        let listed = mount.shell("timeout 3 ls -l || true");
+        holder.run("file.write(bytes(10 << 20))");
+        let listed = shell(server.folder(), &format!("timeout 3 ls -l {} || true", mount.path().display()));
         relay.restore();
+        holder.run("file.close()");
         listed.contains(" 10485760 ")
     });
 }
@@ -208,7 +209,7 @@ fn a_full_disk_is_reported_and_deleting_makes_room() {
         }
     }
     let disk = SmallDisk(tempfile::tempdir().unwrap());
-    farwalk_integration::shell(disk.0.path(), r#"mount -t tmpfs -o size=96m tmpfs "$PWD""#);
+    shell(disk.0.path(), r#"mount -t tmpfs -o size=96m tmpfs "$PWD""#);
     let server = ServerProcess::in_folder(tempfile::tempdir_in(disk.0.path()).unwrap(), ["--data", "data"]);
     let mount = MountProcess::start(server.command());
     let complaint = mount.shell("! dd if=/dev/urandom of=large bs=1M count=128 conv=fsync 2>&1");

@@ -1,13 +1,8 @@
 //! What operations cost, counted in the calls that the server gets.
 
-use std::{
-    fs::{self, File},
-    io::Write,
-    os::unix::fs::{PermissionsExt, fchown},
-    time::{Duration, SystemTime},
-};
-
 use farwalk_integration::{MountProcess, TestServer, farwalk};
+
+use super::Holder;
 
 /// A lease that lapsed on a loaded machine would cost calls too.
 async fn server() -> TestServer {
@@ -27,25 +22,21 @@ fn calls<T>(server: &TestServer, work: impl FnOnce() -> T) -> u64 {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-#[ignore = "needs root and FUSE"]
+#[ignore = "needs root, FUSE and python3"]
 async fn making_a_small_file_takes_two_round_trips() {
     let server = server().await;
     let mount = mount(&server);
-    fs::create_dir(mount.join("d")).unwrap();
-    let mut costs: Vec<_> = (0..21)
-        .map(|number| {
-            calls(&server, || {
-                let mut file = File::create(mount.join(format!("d/{number}"))).unwrap();
-                file.write_all(&[b'x'; 5000]).unwrap();
-                file.write_all(b"end").unwrap();
-                file.set_permissions(PermissionsExt::from_mode(0o640)).unwrap();
-                fchown(&file, Some(12), Some(34)).unwrap();
-                file.set_modified(SystemTime::UNIX_EPOCH + Duration::from_secs(56)).unwrap();
-                assert_eq!(file.metadata().unwrap().len(), 5003);
-            })
-        })
-        .collect();
-    // Data that waits for a second is sent by itself, as it may when this thread is starved.
+    let mut holder = Holder::start(&mount);
+    holder.run("os.mkdir('d')");
+    let make = |number| {
+        format!(
+            "f = os.open('d/{number}', os.O_WRONLY | os.O_CREAT); os.write(f, bytes(5000)); os.write(f, b'end'); \
+             os.fchmod(f, 0o640); os.fchown(f, 12, 34); os.utime(f, (56, 56)); \
+             assert os.stat(f).st_size == 5003; os.close(f)"
+        )
+    };
+    let mut costs: Vec<_> = (0..21).map(|number| calls(&server, || holder.run(&make(number)))).collect();
+    // Data that waits for a second is sent by itself, as it may on a starved machine.
     costs.sort_unstable();
     assert_eq!(costs[18], 2, "{costs:?}");
     assert_eq!(self::mount(&server).shell("stat -c '%s %a %u %g %Y' d/* | uniq"), "5003 640 12 34 56");
