@@ -49,7 +49,7 @@ pub(super) fn names(file: &HostFile) -> Result<Vec<Bytes>> {
 }
 
 pub(super) fn get(file: &HostFile, name: &[u8]) -> Result<Bytes> {
-    let alias = file.spot.alias()?;
+    let alias = file.spot.alias().map_err(|_| Errno::ENODATA)?;
     match fetch(|buffer| fs::getxattr(&alias, name, buffer)) {
         Err(HostErrno::NOTSUP) => Err(Errno::ENODATA.into()),
         value => value.map(Bytes::from).map_err(failed),
