@@ -7,7 +7,7 @@ use std::{fs::File, os::fd::OwnedFd, sync::Arc};
 use farwalk_namei::{Credentials, Errno, Error, FileType, Ino, Name, Result};
 use parking_lot::Mutex;
 use rustix::{
-    fs::{self, RenameFlags, inotify::ReadFlags as Event},
+    fs::{self, OFlags, RenameFlags, inotify::ReadFlags as Event},
     io::Errno as HostErrno,
 };
 use tokio_util::sync::{CancellationToken, DropGuard};
@@ -139,18 +139,21 @@ impl<'a> Edit<'a> {
 
         let Self { window, mut others, syncs, offset, .. } = edit;
         let mut outcome = Outcome { receipt: Receipt { offset, ..Default::default() }, ..Outcome::default() };
+        outcome.receipt.made = matches!(change, Change::Make { .. } | Change::MakeUnnamed { .. });
+        if let (Some(file), Change::Make { new: NewFile { pinned: true, .. }, .. } | Change::MakeUnnamed { .. }) =
+            (&mut subject, change)
+        {
+            file.refresh()?;
+            let readable = contents::open_as_owner(file, OFlags::RDONLY).ok().map(OwnedFd::from);
+            outcome.pin = Some(Box::new(Pinned::new(tree.clone(), file, readable)?));
+        }
         drop(window);
+
         if let Some(file) = &mut subject {
             let mut vnode = tree.describe_afresh(file)?;
-            if let Change::Make { new, .. } | Change::MakeUnnamed { new, .. } = change {
-                // A lease on a new directory says that it is empty, and its watch came only now.
-                if vnode.leasable && file.attr.is_dir() {
-                    vnode.leasable = read_entries(&file.spot).is_ok_and(|entries| entries.is_empty());
-                }
-                if new.pinned || matches!(change, Change::MakeUnnamed { .. }) {
-                    outcome.pin = Some(Box::new(Pinned::new(tree.clone(), file)?));
-                }
-                outcome.receipt.made = true;
+            // A lease on a new directory says that it is empty, and its watch came only now.
+            if outcome.receipt.made && vnode.leasable && file.attr.is_dir() {
+                vnode.leasable = read_entries(&file.spot).is_ok_and(|entries| entries.is_empty());
             }
             outcome.receipt.subject = Some(vnode);
         }

@@ -14,11 +14,24 @@ use rustix::{
     process::geteuid,
 };
 
-use super::{caller::act_as, failed, file::HostFile, xattrs};
+use super::{Tree, caller::act_as, failed, file::HostFile, xattrs};
 use crate::{Data, Seek, Update, WritePosition};
 
-pub(super) fn read(file: &HostFile, offset: u64, length: usize) -> Result<Bytes> {
-    let fd = file.open(OFlags::RDONLY)?;
+impl Tree {
+    /// Opens a file to read it. One that has lost its read permission may still be held open.
+    pub(super) fn open_to_read(&self, file: &HostFile) -> Result<OwnedFd> {
+        file.open(OFlags::RDONLY).or_else(|error| {
+            let table = self.table.read();
+            match table.files.get(&file.ino()).and_then(|known| known.held.as_ref()).filter(|held| held.is_readable) {
+                Some(held) => Ok(held.file.spot.fd()?.try_clone_to_owned()?),
+                None => Err(error),
+            }
+        })
+    }
+}
+
+pub(super) fn read(tree: &Tree, file: &HostFile, offset: u64, length: usize) -> Result<Bytes> {
+    let fd = tree.open_to_read(file)?;
     let length = file.attr.size.saturating_sub(offset).min(length as u64) as usize;
     let (mut data, mut filled) = (vec![0; length], 0);
     while filled < length {
@@ -31,25 +44,26 @@ pub(super) fn read(file: &HostFile, offset: u64, length: usize) -> Result<Bytes>
     Ok(data.into())
 }
 
-pub(super) fn seek(file: &HostFile, offset: u64, goal: Seek) -> Result<Option<u64>> {
+pub(super) fn seek(tree: &Tree, file: &HostFile, offset: u64, goal: Seek) -> Result<Option<u64>> {
     Errno::EINVAL.when(!file.attr.is_file())?;
     if offset >= file.attr.size {
         return Ok(None);
     }
     let from = if goal == Seek::Data { SeekFrom::Data(offset) } else { SeekFrom::Hole(offset) };
-    match fs::seek(file.open(OFlags::RDONLY)?, from) {
+    match fs::seek(tree.open_to_read(file)?, from) {
         Err(HostErrno::NXIO) => Ok(None),
         found => found.map(Some).map_err(failed),
     }
 }
 
-/// Whoever has a file open may write it, whatever its mode has become: git makes its objects
+/// Whoever has a file open may use it, whatever its mode has become: git makes its objects
 /// read-only before it fills them. A server that is not root lends itself that right for a moment.
-pub(super) fn open_to_write(file: &HostFile, flags: OFlags) -> Result<File> {
-    let opened = match file.open(OFlags::WRONLY | flags) {
+pub(super) fn open_as_owner(file: &HostFile, flags: OFlags) -> Result<File> {
+    let opened = match file.open(flags) {
         Err(error) if error.errno() == Errno::EACCES && file.attr.uid == geteuid().as_raw() => {
-            file.set_mode(file.attr.mode.with(Mode::new(0o200)))?;
-            let opened = file.open(OFlags::WRONLY | flags);
+            let needed = Mode::new(if flags.contains(OFlags::WRONLY) { 0o200 } else { 0o400 });
+            file.set_mode(file.attr.mode.with(needed))?;
+            let opened = file.open(flags);
             file.set_mode(file.attr.mode).and(opened)
         }
         opened => opened,
@@ -80,7 +94,7 @@ pub(super) fn check(file: &HostFile, update: &Update, user: &Credentials) -> Res
 pub(super) fn update(file: &HostFile, update: &Update, user: &Credentials) -> Result<(u64, Option<File>)> {
     let appends = matches!(update.data, Some(Data::Write(WritePosition::End, _)));
     let flags = if appends { OFlags::APPEND } else { OFlags::empty() };
-    let contents = update.changes_contents().then(|| open_to_write(file, flags)).transpose()?;
+    let contents = update.changes_contents().then(|| open_as_owner(file, OFlags::WRONLY | flags)).transpose()?;
     let offset = act_as(user, || {
         let mut offset = 0;
         if let Some(contents) = &contents {

@@ -2,9 +2,12 @@
 //!
 //! An operation has a handful open while it has its turn, and a pinned file has one.
 
-use std::sync::{
-    Arc, LazyLock,
-    atomic::{AtomicUsize, Ordering::Relaxed},
+use std::{
+    os::fd::OwnedFd,
+    sync::{
+        Arc, LazyLock,
+        atomic::{AtomicUsize, Ordering::Relaxed},
+    },
 };
 
 use farwalk_namei::{Errno, Error, Ino, Result};
@@ -38,6 +41,8 @@ impl Turn {
 /// A descriptor that outlives its operation, and keeps a file alive without a name.
 pub(super) struct Held {
     pub(super) file: HostFile,
+    /// Whether the descriptor is more than a path.
+    pub(super) is_readable: bool,
 }
 
 impl Held {
@@ -54,7 +59,7 @@ impl Held {
 
     fn within(limit: usize, file: &HostFile) -> Option<Box<Self>> {
         HELD.try_update(Relaxed, Relaxed, |held| (held < limit).then_some(held + 1)).ok()?;
-        Some(Box::new(Self { file: file.clone() }))
+        Some(Box::new(Self { file: file.clone(), is_readable: false }))
     }
 }
 
@@ -68,12 +73,16 @@ impl Drop for Held {
 pub(super) struct Pinned(Arc<Tree>, Ino);
 
 impl Pinned {
-    pub(super) fn new(tree: Arc<Tree>, file: &HostFile) -> Result<Self> {
+    /// `readable` is the file, opened to read, if it could be.
+    pub(super) fn new(tree: Arc<Tree>, file: &HostFile, readable: Option<OwnedFd>) -> Result<Self> {
         let mut table = tree.table.write();
         let known = table.know(file.ino(), ROOT, &file.clue);
         // A directory that is held could be used after it has left the tree.
         if known.held.is_none() && !file.attr.is_dir() {
             known.held = if file.attr.nlink == 0 { Some(Held::of_necessity(file)?) } else { Held::as_precaution(file) };
+        }
+        if let (Some(held), Some(fd)) = (known.held.as_mut().filter(|held| !held.is_readable), readable) {
+            (held.file.spot, held.is_readable) = (file.spot.beside(fd), true);
         }
         known.pins += 1;
         drop(table);

@@ -1,4 +1,4 @@
-//! One file of the host, held by a descriptor that can neither read nor write.
+//! One file of the host, held by a descriptor that is only a path.
 //!
 //! This is the only place where a name is opened. A file is opened for its contents only through
 //! such a descriptor, once its type is known, so a FIFO or a device never is.

@@ -65,7 +65,7 @@ pub(super) fn in_place(
     let file = file.ok_or_else(|| Error::new(Errno::ENOENT, "the new file was taken away on the host"))?;
     let filled = || {
         let has_contents = new.kind == FileType::File && !new.contents.is_empty();
-        let contents = has_contents.then(|| act_as(user, || contents::open_to_write(&file, OFlags::empty())));
+        let contents = has_contents.then(|| act_as(user, || contents::open_as_owner(&file, OFlags::WRONLY)));
         fill(dir, &file, contents.transpose()?.as_ref(), new, user)
     };
     filled().inspect_err(|_| _ = act_as(user, || unlink(dir, name, new.kind)))?;

@@ -46,6 +46,7 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use farwalk_namei::{Errno, Error, Escaped, FsStats, Ino, Name, NameBuf, Result, walk::Entry};
 use parking_lot::{Mutex, RwLock};
+use rustix::fs::OFlags;
 use tokio::sync::broadcast;
 
 use self::{
@@ -232,14 +233,14 @@ impl FileSystem for HostDir {
     async fn read(&self, ino: Ino, offset: u64, length: usize) -> Result<(Vnode, Bytes)> {
         self.inspect(ino, move |tree| {
             let mut file = tree.reach(ino)?;
-            let data = contents::read(&file, offset, length)?;
+            let data = contents::read(tree, &file, offset, length)?;
             Ok((tree.describe_afresh(&mut file)?, data))
         })
         .await
     }
 
     async fn seek(&self, ino: Ino, offset: u64, goal: Seek) -> Result<Option<u64>> {
-        self.inspect(ino, move |tree| contents::seek(&tree.reach(ino)?, offset, goal)).await
+        self.inspect(ino, move |tree| contents::seek(tree, &tree.reach(ino)?, offset, goal)).await
     }
 
     async fn xattr(&self, ino: Ino, name: &[u8]) -> Result<Bytes> {
@@ -266,7 +267,11 @@ impl FileSystem for HostDir {
 
     async fn pin(&self, ino: Ino) -> Result<Pin> {
         let shared = self.tree.clone();
-        self.inspect(ino, move |tree| Ok(Box::new(Pinned::new(shared, &tree.reach(ino)?)?) as Pin)).await
+        self.inspect(ino, move |tree| {
+            let file = tree.reach(ino)?;
+            Ok(Box::new(Pinned::new(shared, &file, file.open(OFlags::RDONLY).ok())?) as Pin)
+        })
+        .await
     }
 
     async fn receipt(&self, client: ClientKey, sequence: u64) -> Result<Option<Receipt>> {

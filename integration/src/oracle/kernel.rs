@@ -14,7 +14,7 @@ use tempfile::TempDir;
 use tokio::sync::oneshot;
 
 use super::{
-    Form,
+    Backing, Form,
     step::{SLOTS, Stat},
 };
 
@@ -31,11 +31,11 @@ pub(super) struct Kernel {
 }
 
 impl Kernel {
-    pub(super) fn start(form: Form) -> Self {
+    pub(super) fn start(backing: Backing, form: Form) -> Self {
         let (folder, (jobs, queue)) = (tempfile::tempdir().unwrap(), mpsc::channel::<Job>());
         let top = folder.path().join("top");
         thread::spawn(move || {
-            let mut local = Local::new(form, top);
+            let mut local = Local::new(backing, form, top);
             queue.into_iter().for_each(|job| job(&mut local));
         });
         Self { jobs, _folder: folder }
@@ -58,7 +58,10 @@ impl Kernel {
 
 /// The local tree. Every path is resolved under its top, so that no link or `..` leads out.
 pub(super) struct Local {
+    pub(super) backing: Backing,
     pub(super) form: Form,
+    /// The directories of a union's base. They are held so that their numbers are not reused.
+    pub(super) fixed: Vec<OwnedFd>,
     pub(super) user: Credentials,
     pub(super) files: [Option<OwnedFd>; SLOTS],
     top: PathBuf,
@@ -69,7 +72,7 @@ pub(super) struct Local {
 }
 
 impl Local {
-    fn new(form: Form, top: PathBuf) -> Self {
+    fn new(backing: Backing, form: Form, top: PathBuf) -> Self {
         if form == Form::Root {
             #[allow(unsafe_code, reason = "there is no safe way to give one thread its own mounts")]
             // SAFETY: the hazard of unshare is a private table of descriptors, which is not asked for.
@@ -81,7 +84,7 @@ impl Local {
         std::fs::create_dir(&top).unwrap();
         let open = |path: &std::path::Path| fs::open(path, OFlags::PATH | OFlags::CLOEXEC, Mode::empty()).unwrap();
         let (root, machine_root, user) = (open(&top), open("/".as_ref()), form.users().remove(0));
-        Self { form, user, files: Default::default(), top, root, start: None, machine_root }
+        Self { backing, form, fixed: Vec::new(), user, files: Default::default(), top, root, start: None, machine_root }
     }
 
     /// The saved user stays root, which is the way back.

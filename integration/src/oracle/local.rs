@@ -12,7 +12,7 @@ use rustix::{
 };
 
 use super::{
-    Form,
+    Backing, Form,
     kernel::{Local, errno, protects, stat},
     step::{Answer, At, Creation, Flavour, Opening, Outcome, Step},
 };
@@ -39,7 +39,7 @@ fn undo_umask(file: &OwnedFd, mode: u32) -> Result<()> {
 impl Local {
     /// Takes a step, and says what farwalk must answer to it. `None` if it was not taken.
     pub(super) fn predict(&mut self, step: &Step) -> Option<Outcome> {
-        if self.depends_on_the_machine(step) {
+        if self.depends_on_the_machine(step) || self.moves_a_fixed_dir(step) {
             return None;
         }
         let outcome = match (self.look_for(step), self.perform(step)) {
@@ -47,7 +47,10 @@ impl Local {
             (Err(refusal), _) => Err(refusal),
             // Like an NFS server, farwalk leaves this protection to the kernels of its clients.
             (_, Err(Errno::PERM))
-                if matches!(step, Step::Link(..)) && protects("hardlinks") && self.form == Form::Root =>
+                if matches!(step, Step::Link(..))
+                    && protects("hardlinks")
+                    && self.form == Form::Root
+                    && self.backing != Backing::Host =>
             {
                 self.act_as(Credentials::ROOT);
                 self.perform(step)
@@ -69,6 +72,22 @@ impl Local {
             Step::Punch(slot, range) => stat(At::Open(*slot)).is_ok_and(|stat| range.start >= stat.size),
             _ => false,
         }
+    }
+
+    pub(super) fn note_original_dir(&mut self, at: &At) {
+        if self.backing == Backing::Union {
+            self.fixed.push(self.find(at).unwrap());
+        }
+    }
+
+    fn moves_a_fixed_dir(&self, step: &Step) -> bool {
+        let Step::Rename(from, to, flavour) = step else { return false };
+        let identity = |file: &OwnedFd| fs::fstat(file).map(|stat| (stat.st_dev, stat.st_ino));
+        let is_fixed = |path: &String| {
+            let moved = self.find(&At::NoFollow(path.clone())).and_then(|file| identity(&file));
+            self.fixed.iter().any(|dir| identity(dir) == moved)
+        };
+        is_fixed(from) || (matches!(flavour, Flavour::Exchange) && is_fixed(to))
     }
 
     pub(super) fn find(&self, at: &At) -> Result<OwnedFd> {

@@ -4,7 +4,7 @@ use farwalk_client::{Builder, Client, Errno, FileType, Flags, Lookup, Op, Timest
 use rustix::fs::{Mode, OFlags, ResolveFlags};
 
 use super::{
-    Form,
+    Form, Trial,
     dice::{Dice, NAMES},
     kernel::{self, Local},
     modes::Slash,
@@ -27,8 +27,9 @@ struct Question {
 
 /// Plants a random tree in the export, and checks that random paths lead to the file or the errno
 /// that the kernel gives: in one request, a name at a time, in a batch, and through a cache.
-pub async fn compare_lookups(builder: &Builder, form: Form, seed: u64) {
-    let (mut pair, mut dice) = (Pair::new(builder, form, seed).await, Dice::new(seed));
+pub async fn compare_lookups(builder: &Builder, trial: impl Into<Trial>, seed: u64) {
+    let Trial(backing, form) = trial.into();
+    let (mut pair, mut dice) = (Pair::new(builder, backing, form, seed).await, Dice::new(seed));
     let tree = plant(&mut pair, &mut dice).await;
     let dirs: Vec<_> = tree.iter().filter(|(_, kind)| *kind == FileType::Dir).map(|(path, _)| path.clone()).collect();
     let mut found = 0;

@@ -36,6 +36,10 @@ pub(super) async fn mirror(client: &Client, kernel: &Kernel, admin: &Credentials
             (_, kind) => Step::Make(path.clone(), kind, 0o700),
         })
         .await;
+        if node.is_dir() {
+            let at = At::NoFollow(path.clone());
+            kernel.run(admin, move |local| local.note_original_dir(&at)).await;
+        }
         if is_inner_mount(entry) {
             kernel.run(admin, move |local| local.mount_tmpfs(&path)).await;
         }

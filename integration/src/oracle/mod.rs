@@ -40,6 +40,27 @@ pub enum Form {
     Root,
 }
 
+/// What the export's mounts are. Each kind has its own documented differences from a local disk.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Backing {
+    /// Volumes.
+    Volume,
+    /// Host directories, in which the host's `fs.protected_hardlinks` holds.
+    Host,
+    /// Unions whose bases hold all that is there at the start. Those directories cannot be renamed.
+    Union,
+}
+
+/// The choices of one run. A [`Form`] alone means volumes.
+#[derive(Clone, Copy, Debug)]
+pub struct Trial(pub Backing, pub Form);
+
+impl From<Form> for Trial {
+    fn from(form: Form) -> Self {
+        Self(Backing::Volume, form)
+    }
+}
+
 impl Form {
     /// Who takes part. The first may do the most.
     fn users(self) -> Vec<Credentials> {

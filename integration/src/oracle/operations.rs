@@ -5,7 +5,7 @@ use std::ops::Range;
 use farwalk_client::{Access, Builder, FileType, SetTime, Timestamp, XattrMode};
 
 use super::{
-    Form,
+    Form, Trial,
     dice::{Dice, NAMES},
     pair::{Actor, Pair, child},
     step::{Answer, At, CLOCK_SECONDS, Creation, Data, Flavour, Opening, SLOTS, Step},
@@ -17,8 +17,9 @@ const ROUND: usize = 16;
 
 /// Does random operations to the export, through clients with and without a cache, and to a local
 /// directory, and checks that the results and the trees are the same.
-pub async fn compare_operations(builder: &Builder, form: Form, seed: u64) {
-    let mut pair = Pair::new(builder, form, seed).await;
+pub async fn compare_operations(builder: &Builder, trial: impl Into<Trial>, seed: u64) {
+    let Trial(backing, form) = trial.into();
+    let mut pair = Pair::new(builder, backing, form, seed).await;
     let (uids, gids) = pair.users.iter().map(|user| (user.uid(), user.gid())).unzip();
     let mut script = Script { dice: Dice::new(seed), form, uids, gids, paths: Vec::new(), dirs: Vec::new() };
     let (mut openers, mut done) = ([None; SLOTS], 0);

@@ -3,7 +3,7 @@
 use farwalk_client::{Builder, Client, Credentials, FileType};
 
 use super::{
-    Form,
+    Backing, Form,
     kernel::Kernel,
     mirror::mirror,
     remote::Remote,
@@ -40,8 +40,8 @@ pub(super) fn child(dir: &str, name: &str) -> String {
 }
 
 impl Pair {
-    pub(super) async fn new(builder: &Builder, form: Form, seed: u64) -> Self {
-        let (kernel, users) = (Kernel::start(form), form.users());
+    pub(super) async fn new(builder: &Builder, backing: Backing, form: Form, seed: u64) -> Self {
+        let (kernel, users) = (Kernel::start(backing, form), form.users());
         let connect = async |cache| builder.clone().user(users[0].clone()).cache_bytes(cache).connect().await.unwrap();
         let clients = [connect(0).await, connect(16 << 20).await, connect(16 << 20).await];
         mirror(&clients[0], &kernel, &users[0]).await;
