@@ -1,3 +1,5 @@
+mod crashes;
+
 use std::{
     fs,
     ops::Deref,
@@ -37,7 +39,14 @@ impl Layered {
     }
 
     async fn open(folder: TempDir) -> Self {
-        let store = Store::open_folder(&folder.path().join("data"), 16 << 20).await.unwrap();
+        Self::on(Self::store_in(&folder).await, folder).await
+    }
+
+    async fn store_in(folder: &TempDir) -> Store {
+        Store::open_folder(&folder.path().join("data"), 16 << 20).await.unwrap()
+    }
+
+    async fn on(store: Store, folder: TempDir) -> Self {
         let base = HostDir::open(&folder.path().join("base"), store.caches().clone(), HostOptions::default()).await;
         let options = VolumeOptions { orphan_grace: Duration::from_secs(600), ..VolumeOptions::default() };
         let upper = store.volume("upper", options).await.unwrap();
