@@ -10,6 +10,14 @@ pub(crate) struct StoreOptions {
     #[arg(long, env = "FARWALK_DATA", value_name = "DIR")]
     data: Option<PathBuf>,
 
+    /// Keep metadata in PostgreSQL, which several servers can share; needs --blobs
+    #[arg(long, env = "FARWALK_META", hide_env_values = true, value_name = "postgres://...")]
+    meta: Option<String>,
+
+    /// Keep file contents in this bucket or directory
+    #[arg(long, env = "FARWALK_BLOBS", hide_env_values = true, value_name = "s3://...|file://...")]
+    blobs: Option<String>,
+
     /// The server's configuration file; options given here override it
     #[arg(long, env = "FARWALK_CONFIG", value_name = "FILE")]
     config: Option<PathBuf>,
@@ -20,6 +28,12 @@ impl StoreOptions {
         let mut config = self.config.as_ref().map(Config::from_file).transpose()?.unwrap_or_default();
         if let Some(data) = &self.data {
             config = config.data(data);
+        }
+        if let Some(url) = &self.meta {
+            config = config.meta(url)?;
+        }
+        if let Some(url) = &self.blobs {
+            config = config.blobs(url)?;
         }
         Ok(config)
     }

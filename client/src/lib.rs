@@ -27,6 +27,7 @@
 //! | `file` | open files: read-ahead, write-behind and locks |
 //! | `watch` | streams of changes, and backups |
 //! | `mount` | an export as a local file system, with the feature `fuse` |
+//! | `status` | the servers of a store |
 //! | `cache` | the cache, walks through it, and fetching ahead |
 //! | `link` | the connection: pipelining, heartbeats and reconnection |
 
@@ -47,6 +48,7 @@ mod lookup;
 mod mount;
 mod names;
 mod node;
+mod status;
 mod stepwise;
 mod target;
 mod tls;
@@ -68,6 +70,7 @@ pub use lookup::{Found, Lookup, Simple, Step, Trace, Walk};
 pub use mount::{Mount, MountOptions};
 pub use names::NewNode;
 pub use node::{Handle, Node};
+pub use status::{ServerStatus, Status};
 pub use target::{Hint, Target};
 pub use tls::Tls;
 pub use watch::{Event, Watch};

@@ -10,7 +10,6 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use crate::{
     Store,
-    engine::Reader,
     folder::{self, FORMAT_VERSION},
     volume::transfer::{Export, Import, Piece},
 };
@@ -27,11 +26,7 @@ impl Store {
     /// Writes each volume as it was at one moment. Changes go on meanwhile.
     pub async fn backup(&self, output: impl AsyncWrite + Unpin) -> Result<()> {
         let _blobs_stay = self.backups.read().await;
-        let mut snapshots: Vec<(String, Box<dyn Reader>)> = Vec::new();
-        for name in self.volume_names().await? {
-            let snapshot = self.volume_engine(&name).await?.snapshot().await?;
-            snapshots.push((name, snapshot));
-        }
+        let snapshots = self.volume_snapshots().await?;
         let mut frames = Frames { stream: tokio::io::BufWriter::with_capacity(1 << 20, output), chain: 0 };
         frames.stream.write_all(MAGIC).await?;
         frames.stream.write_u32(FORMAT_VERSION).await?;
@@ -85,8 +80,9 @@ impl Store {
                     if imports.iter().any(|(earlier, _)| *earlier == name) {
                         return Err(damaged("a volume is in it twice"));
                     }
-                    let import = Import::start(self.volume_engine(&name).await?, Arc::clone(&self.objects)).await;
-                    imports.push((name.clone(), import.map_err(|error| error.at(name.as_bytes()))?));
+                    let import =
+                        async { Import::start(self.volume_engine(&name).await?, Arc::clone(&self.objects)).await };
+                    imports.push((name.clone(), import.await.map_err(|error| error.at(name.as_bytes()))?));
                     continue;
                 }
                 RECORD => {

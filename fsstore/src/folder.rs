@@ -15,6 +15,8 @@ pub(crate) const BLOBS: &str = "blobs";
 
 const MARKER: &str = "FORMAT";
 const MARKER_DRAFT: &str = "FORMAT.new";
+/// If it is there, the blobs are in a blob store that bears the id in it.
+const ELSEWHERE: &str = "BLOBS_ELSEWHERE";
 const MARKER_PREFIX: &str = "farwalk store ";
 
 /// Whether `folder` holds a store. Fails, having touched nothing, if it holds one of another
@@ -57,6 +59,25 @@ pub(crate) fn prepare(folder: &Path) -> Result<()> {
         let _ = sync(&folder.join(".."));
     }
     Ok(fs::DirBuilder::new().recursive(true).mode(0o700).create(folder.join(BLOBS))?)
+}
+
+/// The id that marks the store's blob store, unless its blobs are in the folder.
+pub(crate) fn blob_store_id(folder: &Path) -> Result<Option<u64>> {
+    let text = match fs::read_to_string(folder.join(ELSEWHERE)) {
+        Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
+        text => text?,
+    };
+    let id = u64::from_str_radix(text.trim_end(), 16);
+    id.map(Some).map_err(|_| Error::new(Errno::EIO, format_args!("{ELSEWHERE} is damaged")))
+}
+
+pub(crate) fn set_blob_store_id(folder: &Path, id: u64) -> Result<()> {
+    let path = folder.join(ELSEWHERE);
+    let mut draft = File::create(path.with_extension("new"))?;
+    writeln!(draft, "{id:016x}")?;
+    draft.sync_all()?;
+    fs::rename(path.with_extension("new"), path)?;
+    sync(folder)
 }
 
 /// Makes the names in `folder` durable.

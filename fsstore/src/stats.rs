@@ -15,6 +15,8 @@ pub struct Stats {
     pub cached_vnodes: u64,
     /// The bytes charged to both now.
     pub cached_bytes: u64,
+    /// The bytes in the read cache for blobs now.
+    pub cached_blob_bytes: u64,
     /// Batches made durable.
     pub commits: u64,
     /// The changes in those batches.

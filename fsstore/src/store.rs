@@ -11,11 +11,12 @@ use object_store::{ObjectStore, local::LocalFileSystem};
 use tokio::sync::RwLock;
 
 use crate::{
-    Caches, Report, Stats, Volume, VolumeOptions, blocking,
-    engine::{Database, Embedded, Engine},
+    BlobsUrl, Caches, Report, Stats, Volume, VolumeOptions, blocking,
+    bucket::Pairing,
+    engine::{Claim, Database, DatabaseUrl, Embedded, Engine, Postgres, Reader},
     folder,
     stats::CommitCounters,
-    volume,
+    volume::{self, BlockCache},
 };
 
 const VOLUME_PREFIX: &str = "volume/";
@@ -27,6 +28,9 @@ pub struct Store {
     pub(crate) database: Arc<dyn Database>,
     pub(crate) objects: Arc<dyn ObjectStore>,
     pub(crate) caches: Arc<Caches>,
+    /// `None` if the kernel caches the blobs.
+    pub(crate) blocks: Option<Arc<BlockCache>>,
+    shared: Option<Postgres>,
     pub(crate) counters: Arc<CommitCounters>,
     /// A backup holds it shared, which keeps dead blobs from being deleted.
     pub(crate) backups: Arc<RwLock<()>>,
@@ -36,14 +40,24 @@ impl Store {
     /// A store of these parts, whose vnode table and namecache hold at most `cache_bytes`.
     pub fn new(database: Arc<dyn Database>, objects: Arc<dyn ObjectStore>, cache_bytes: u64) -> Self {
         let caches = Arc::new(Caches::new(cache_bytes));
-        Self { database, objects, caches, counters: Arc::default(), backups: Arc::default() }
+        Self {
+            database,
+            objects,
+            caches,
+            blocks: None,
+            shared: None,
+            counters: Arc::default(),
+            backups: Arc::default(),
+        }
     }
 
     /// Opens the embedded store in `folder`, or makes one there if it is empty or missing.
     /// A quarter of `cache_bytes` goes to the database's pages.
     pub async fn open_folder(folder: &Path, cache_bytes: u64) -> Result<Self> {
         let path = folder.to_owned();
-        blocking(move || folder::prepare(&path)).await?;
+        if blocking(move || folder::prepare(&path).and_then(|()| folder::blob_store_id(&path))).await?.is_some() {
+            return Err(Error::new(Errno::EINVAL, "this store keeps its blobs elsewhere; name the place with --blobs"));
+        }
         let database = Embedded::open(folder.to_owned(), (cache_bytes / 4) as usize).await?;
         let (path, blobs) = (folder.to_owned(), folder.join(folder::BLOBS));
         let objects = blocking(move || {
@@ -55,6 +69,67 @@ impl Store {
             Ok(objects.with_fsync(true))
         });
         Ok(Self::new(Arc::new(database), Arc::new(objects.await?), cache_bytes - cache_bytes / 4))
+    }
+
+    /// As [`open_folder`](Self::open_folder), with only the metadata in the folder. Another quarter
+    /// of `cache_bytes` goes to blobs.
+    pub async fn open_folder_with_blobs(folder: &Path, blobs: &BlobsUrl, cache_bytes: u64) -> Result<Self> {
+        let path = folder.to_owned();
+        let known = blocking(move || folder::prepare(&path).and_then(|()| folder::blob_store_id(&path))).await?;
+        let database = Embedded::open(folder.to_owned(), (cache_bytes / 4) as usize).await?;
+        let objects = match known {
+            Some(id) => blobs.open_for(id, Pairing::Known).await?,
+            None if database.names().await?.is_empty() => {
+                let (id, path) = (volume::random_id()?, folder.to_owned());
+                let objects = blobs.open_for(id, Pairing::New).await?;
+                blocking(move || folder::set_blob_store_id(&path, id)).await.map(|()| objects)?
+            }
+            None => {
+                let detail = "this store keeps its blobs in its folder; move it with backup and restore";
+                return Err(Error::new(Errno::EINVAL, detail));
+            }
+        };
+        let blocks = Some(Arc::new(BlockCache::new(cache_bytes / 4)));
+        Ok(Self { blocks, ..Self::new(Arc::new(database), objects, cache_bytes / 2) })
+    }
+
+    /// Opens a store that several servers share, or makes one if the database has none. A quarter
+    /// of `cache_bytes` goes to blobs.
+    pub async fn open_shared(meta: &DatabaseUrl, blobs: &BlobsUrl, cache_bytes: u64) -> Result<Self> {
+        let database = Postgres::open(meta).await?;
+        let identity = database.identity();
+        let pairing = if identity.has_blob_store { Pairing::Known } else { Pairing::New };
+        let objects = blobs.open_for(identity.id, pairing).await?;
+        if pairing == Pairing::New {
+            database.note_blob_store().await?;
+        }
+        let (blocks, shared) = (Some(Arc::new(BlockCache::new(cache_bytes / 4))), Some(database.clone()));
+        Ok(Self { blocks, shared, ..Self::new(Arc::new(database), objects, cache_bytes - cache_bytes / 4) })
+    }
+
+    /// The database, if several servers share it.
+    pub fn shared(&self) -> Option<&Postgres> {
+        self.shared.as_ref()
+    }
+
+    /// The part of a shared store that `claim` covers, behind the same caches.
+    pub fn under(&self, claim: Arc<Claim>) -> Self {
+        Self { database: claim, ..self.clone() }
+    }
+
+    /// The name by which a volume is claimed.
+    pub fn map_of_volume(name: &str) -> String {
+        format!("{VOLUME_PREFIX}{name}")
+    }
+
+    /// The name by which an export's state is claimed.
+    pub fn map_of_export(name: &str) -> String {
+        format!("{EXPORT_PREFIX}{name}")
+    }
+
+    /// The export whose state `map` is, if it is one's.
+    pub fn export_of_map(map: &str) -> Option<&str> {
+        map.strip_prefix(EXPORT_PREFIX)
     }
 
     /// Whether `folder` holds a store. Fails if it holds something that is not a usable one.
@@ -81,6 +156,12 @@ impl Store {
         Ok(names.iter().filter_map(|name| name.strip_prefix(VOLUME_PREFIX)).map(String::from).collect())
     }
 
+    pub(crate) async fn volume_snapshots(&self) -> Result<Vec<(String, Box<dyn Reader>)>> {
+        let names = self.volume_names().await?;
+        let maps: Vec<_> = names.iter().map(|name| Self::map_of_volume(name)).collect();
+        Ok(names.into_iter().zip(self.database.snapshots(&maps).await?).collect())
+    }
+
     pub(crate) async fn volume_engine(&self, name: &str) -> Result<Arc<dyn Engine>> {
         self.engine(VOLUME_PREFIX, name).await
     }
@@ -99,8 +180,7 @@ impl Store {
     pub async fn check(&self) -> Result<Vec<(String, Report)>> {
         self.database.verify().await?;
         let mut reports = Vec::new();
-        for name in self.volume_names().await? {
-            let records = self.volume_engine(&name).await?.snapshot().await?;
+        for (name, records) in self.volume_snapshots().await? {
             reports.push((name, volume::check(&*records, &self.objects).await?));
         }
         Ok(reports)
@@ -117,6 +197,7 @@ impl Store {
             commits: self.counters.commits.get(),
             committed_changes: self.counters.changes.get(),
             failed_commits: self.counters.failures.get(),
+            cached_blob_bytes: self.blocks.as_ref().map_or(0, |blocks| blocks.bytes()),
             ..self.caches.stats()
         }
     }

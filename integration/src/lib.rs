@@ -9,24 +9,33 @@
 //! | `relay` | [`Relay`], a link that can be delayed, paused and cut |
 //! | `wire` | [`Wire`], a bare gRPC client |
 //! | [`oracle`] | seeded tests of any export against the local kernel |
+//! | `postgres`, `s3`, `shared` | [`PostgresServer`] and [`S3Server`], and [`SharedStore`], which is both |
+//! | [`backends`] | what every database and blob store must do |
 
 #![allow(clippy::unwrap_used, reason = "a failure here is a failed test")]
 
 mod conformance;
 mod mount;
+pub mod backends;
 pub mod oracle;
+mod postgres;
 mod process;
 mod relay;
+mod s3;
 mod server;
+mod shared;
 mod wire;
 
 use std::time::{Duration, Instant};
 
 pub use conformance::{fsx, pjdfstest};
 pub use mount::{MountProcess, shell};
+pub use postgres::PostgresServer;
 pub use process::{ServerProcess, binary, farwalk, free_address};
 pub use relay::Relay;
+pub use s3::S3Server;
 pub use server::TestServer;
+pub use shared::SharedStore;
 pub use wire::{Wire, WireSession};
 
 /// Waits until `condition` holds, and panics with `what` if it does not within a minute.

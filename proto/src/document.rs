@@ -61,8 +61,11 @@ impl Document {
 
     /// A mistake at these bytes of the text.
     pub fn mistake(&self, span: Range<usize>, message: impl Display) -> Mistake {
-        let line = self.line_around(span.start);
-        let part = |range: Range<usize>| self.text.get(range).unwrap_or_default().replace('\t', " ");
+        let (line, mut text) = (self.line_around(span.start), self.text.clone());
+        for secret in secrets(self.text.get(line.clone()).unwrap_or_default()) {
+            text.replace_range(line.start + secret.start..line.start + secret.end, &"*".repeat(secret.len()));
+        }
+        let part = |range: Range<usize>| text.get(range).unwrap_or_default().replace('\t', " ");
         let (before, rest) = (part(line.start..span.start), part(span.start..line.end));
         let before: String = before.chars().skip(before.chars().count().saturating_sub(CONTEXT)).collect();
         let rest: String = rest.chars().take(CONTEXT).collect();
@@ -142,6 +145,13 @@ impl Document {
         };
         Err(self.mistake(value.span(), problem))
     }
+}
+
+/// Where the URLs in a line may have passwords and keys, which a message must not quote.
+fn secrets(line: &str) -> impl Iterator<Item = Range<usize>> {
+    let user = line.find("://").zip(line.rfind('@')).map(|(scheme, at)| scheme + 3..at);
+    let parameter = line.find("password=").map(|name| name + "password=".len()..line.len());
+    user.into_iter().chain(parameter).filter(|secret| !secret.is_empty())
 }
 
 /// A path as it appears in a message.

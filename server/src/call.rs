@@ -111,6 +111,7 @@ impl<'a> Call<'a> {
         {
             Box::pin(observers.audit(self, request, result.as_ref().err())).await;
         }
+        self.coherence().check_tenure()?;
         result.map_err(|error| v1::Error { in_destination: self.in_destination, ..error.into() })
     }
 

@@ -20,18 +20,20 @@
 //! | `service`, `stream` | the gRPC service, and the `Session` stream |
 //! | `access` | who a client is, and what it is granted |
 //! | `export` | exports, the groups that they are opened in, and handles |
+//! | `cluster` | which exports this server owns, if it shares its store |
 //! | `session` | what a client keeps between calls and connections |
 //! | `call`, `resolve`, `change` | one call: its caller, its target, and the course of a change |
 //! | `ops` | each RPC |
 //! | `coherence` | leases, locks and watchers: all that clients share |
 //! | `observe` | metrics and the audit log |
 //! | `authority` | [`Authority`], which makes certificates |
-//! | `offline` | [`fsck`] and [`restore`], which need no running server |
+//! | `offline` | [`fsck`] and [`restore`], which work on a store directly |
 
 mod access;
 mod authority;
 mod call;
 mod change;
+mod cluster;
 mod coherence;
 mod config;
 mod entrance;

@@ -1,6 +1,9 @@
-//! Opening a store, and the work that is done on one while no server has it.
+//! Opening a store, and the work that is done on one directly.
 
-use farwalk_fsstore::Store;
+use farwalk_fsstore::{
+    Store,
+    engine::{DatabaseUrl, Postgres},
+};
 use farwalk_namei::Errno;
 use tokio::io::AsyncRead;
 
@@ -21,8 +24,17 @@ pub struct VolumeReport {
 }
 
 pub(crate) async fn open_store(config: &Config) -> Result<Store, Error> {
+    if let Some(meta) = &config.meta {
+        let lacking = || Error::config("--meta needs --blobs: an S3 bucket, or a directory that every server sees");
+        let opened = Store::open_shared(meta, config.blobs.as_ref().ok_or_else(lacking)?, config.cache_bytes).await;
+        return opened.map_err(|error| unusable(meta, &error));
+    }
     let folder = config.data_folder()?;
-    Store::open_folder(&folder, config.cache_bytes).await.map_err(|error| {
+    let opened = match &config.blobs {
+        Some(blobs) => Store::open_folder_with_blobs(&folder, blobs, config.cache_bytes).await,
+        None => Store::open_folder(&folder, config.cache_bytes).await,
+    };
+    opened.map_err(|error| {
         let cause = match error.errno() {
             Errno::EBUSY => Error::new(
                 ErrorKind::Storage,
@@ -34,12 +46,30 @@ pub(crate) async fn open_store(config: &Config) -> Result<Store, Error> {
     })
 }
 
-/// Checks every invariant and checksum of the store that `config` names.
-pub async fn fsck(config: &Config) -> Result<Vec<VolumeReport>, Error> {
-    let folder = config.data_folder()?;
-    if Store::is_in_folder(&folder).await == Ok(false) {
-        return Err(Error::new(ErrorKind::Storage, format_args!("there is no farwalk store in {}", folder.display())));
+fn unusable(meta: &DatabaseUrl, error: &farwalk_namei::Error) -> Error {
+    Error::storage(error).context(format_args!("cannot open the store in {meta}"))
+}
+
+/// Fails if opening the store would make one.
+async fn require_store(config: &Config) -> Result<(), Error> {
+    let (exists, place) = match &config.meta {
+        Some(meta) => (Postgres::exists(meta).await.map_err(|error| unusable(meta, &error))?, meta.to_string()),
+        None => {
+            let folder = config.data_folder()?;
+            (Store::is_in_folder(&folder).await != Ok(false), folder.display().to_string())
+        }
+    };
+    if exists {
+        Ok(())
+    } else {
+        Err(Error::new(ErrorKind::Storage, format_args!("there is no farwalk store in {place}")))
     }
+}
+
+/// Checks every invariant and checksum of the store that `config` names. No server may have an
+/// embedded store open. A shared one is checked as it was at one moment, while its servers run.
+pub async fn fsck(config: &Config) -> Result<Vec<VolumeReport>, Error> {
+    require_store(config).await?;
     let store = open_store(config).await?;
     let checked = store.check().await;
     store.close().await;

@@ -16,8 +16,10 @@ use tonic_health::{ServingStatus, server::HealthReporter};
 use crate::{
     Config, Error, ErrorKind,
     access::Guard,
+    cluster::Ownership,
+    coherence::Coherence,
     entrance::Entrance,
-    export::{Exports, Group},
+    export::Exports,
     listener,
     observe::{self, Observers},
     offline::open_store,
@@ -35,7 +37,6 @@ const MAX_PROBE: usize = 4096;
 pub struct Server {
     front: Front,
     service: Arc<Service>,
-    group: Arc<Group>,
     reloader: Reloader,
 }
 
@@ -49,6 +50,7 @@ struct Front {
 
 impl Front {
     async fn bind(config: &Config) -> Result<Self, Error> {
+        config.check_address()?;
         let listener = listener::bind(config).await?;
         let address = listener.local_addr().map_err(|error| Error::new(ErrorKind::Listen, error))?;
         let monitoring = match config.metrics {
@@ -77,12 +79,12 @@ impl Server {
     }
 
     async fn start(config: Config, front: Front, store: Store) -> Result<Self, Error> {
-        let guard = front.guard.clone();
-        let group = Group::open(&store, &config, |_| true).await.map_err(|error| Error::storage(&error))?;
-        let service =
-            Service { guard, exports: Exports::new(&config, &group), store, stopping: CancellationToken::new() };
+        let (guard, exports) = (front.guard.clone(), Arc::new(Exports::new(&config)));
+        let ownership = Ownership::start(&store, &config, front.address, &exports).await;
+        let ownership = ownership.map_err(|error| Error::storage(&error))?;
+        let service = Service { guard, exports, ownership, store, stopping: CancellationToken::new() };
         let reloader = Reloader::new(front.guard.clone(), config);
-        Ok(Self { front, service: Arc::new(service), group: Arc::new(group), reloader })
+        Ok(Self { front, service: Arc::new(service), reloader })
     }
 
     /// The address that it listens on.
@@ -103,12 +105,12 @@ impl Server {
     /// A view of its counters, for tests.
     #[doc(hidden)]
     pub fn monitor(&self) -> Monitor {
-        Monitor { store: self.service.store.clone(), group: self.group.clone() }
+        Monitor { store: self.service.store.clone(), exports: self.service.exports.clone() }
     }
 
     /// Serves until `shutdown` resolves, then finishes the changes under way and closes the store.
     pub async fn run_until(self, shutdown: impl Future<Output = ()>) -> Result<(), Error> {
-        let Self { front: Front { listener, monitoring, guard, .. }, service, group, .. } = self;
+        let Self { front: Front { listener, monitoring, guard, .. }, service, .. } = self;
         let (store, stopping, severed) = (service.store.clone(), service.stopping.clone(), CancellationToken::new());
         let _sever_if_dropped = severed.clone().drop_guard();
         let monitoring = monitoring.map(|listener| observe::http::serve_for_ever(listener, service.clone()));
@@ -123,7 +125,7 @@ impl Server {
             .max_frame_size(limits::MAX_FRAME)
             .max_concurrent_streams(256)
             .http2_keepalive_interval(Some(Duration::from_secs(60)))
-            .add_routes(routes(service, &health)?)
+            .add_routes(routes(service.clone(), &health)?)
             .serve_with_incoming_shutdown(connections, stopping.cancelled());
         let serving = async {
             let _ended = severed.clone().drop_guard();
@@ -134,7 +136,7 @@ impl Server {
             tracing::info!("shutting down");
             report(&health, ServingStatus::NotServing).await;
             stopping.cancel();
-            group.close().await;
+            service.ownership.close().await;
             let _ = tokio::time::timeout(DRAIN_TIME, severed.cancelled()).await;
             severed.cancel();
         };
@@ -174,22 +176,30 @@ async fn report(health: &HealthReporter, status: ServingStatus) {
 #[derive(Clone)]
 pub struct Monitor {
     store: Store,
-    group: Arc<Group>,
+    exports: Arc<Exports>,
 }
 
 #[doc(hidden)]
 impl Monitor {
+    /// That of each open group, once.
+    fn coherences(&self) -> Vec<Arc<Coherence>> {
+        let mut all: Vec<_> = self.exports.serving().iter().map(|(_, export)| export.coherence.clone()).collect();
+        all.sort_by_key(Arc::as_ptr);
+        all.dedup_by_key(|coherence| Arc::as_ptr(coherence));
+        all
+    }
+
     /// The calls served, heartbeats aside.
     pub fn calls(&self) -> u64 {
-        self.group.coherence.calls.load(Relaxed)
+        self.coherences().iter().map(|coherence| coherence.calls.load(Relaxed)).sum()
     }
 
     pub fn leases(&self) -> usize {
-        self.group.coherence.leases.count()
+        self.coherences().iter().map(|coherence| coherence.leases.count()).sum()
     }
 
     pub fn sessions(&self) -> usize {
-        self.group.exports.iter().map(|export| export.sessions.count()).sum()
+        self.exports.serving().iter().map(|(_, export)| export.sessions.count()).sum()
     }
 
     pub fn store(&self) -> &Store {

@@ -12,6 +12,7 @@ use tonic::{Extensions, Request, Response, Status, Streaming, metadata::Metadata
 use crate::{
     access::{Grant, Guard, Ticket},
     call::{Call, Client, Op},
+    cluster::Ownership,
     coherence::shutting_down,
     export::Exports,
     ops::watch::watch,
@@ -23,7 +24,8 @@ const BACKUP_CHUNK: usize = 1 << 20;
 
 pub(crate) struct Service {
     pub(crate) guard: Arc<Guard>,
-    pub(crate) exports: Exports,
+    pub(crate) exports: Arc<Exports>,
+    pub(crate) ownership: Ownership,
     pub(crate) store: Store,
     pub(crate) stopping: CancellationToken,
 }
@@ -127,6 +129,11 @@ macro_rules! service {
 
             async fn backup(&self, request: Request<v1::BackupRequest>) -> Result<Response<Self::BackupStream>, Status> {
                 self.open_backup(&request).await.map(Response::new)
+            }
+
+            async fn status(&self, request: Request<v1::StatusRequest>) -> Result<Response<v1::StatusResponse>, Status> {
+                let exports = self.guard.exports_of(&ticket(request.extensions())?.peer);
+                self.ownership.status(exports).await.map(Response::new).map_err(status)
             }
         }
     };

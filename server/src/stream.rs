@@ -136,6 +136,7 @@ impl SessionStream {
             session.attach(connection);
             welcome.term_ms = begin_term(&stream.lane.client, &session).await;
         }
+        export.coherence.check_tenure()?;
         let _ = stream.lane.outbox.0.send((answered(id, Answer::Welcome(welcome)), None));
         Ok(stream)
     }

@@ -40,6 +40,10 @@ pub(crate) struct Serve {
     #[arg(long, env = "FARWALK_LISTEN", value_name = "ADDR", value_parser = address)]
     listen: Option<SocketAddr>,
 
+    /// With --meta: where other servers send this one's clients [default: the address listened on]
+    #[arg(long, env = "FARWALK_ADVERTISE", value_name = "HOST:PORT")]
+    advertise: Option<String>,
+
     /// Refuse every change
     #[arg(long)]
     read_only: bool,
@@ -84,6 +88,9 @@ impl Serve {
         }
         if let Some(file) = token_file {
             config = config.token_file(file);
+        }
+        if let Some(address) = &self.advertise {
+            config = config.advertise(address)?;
         }
         if self.read_only {
             config = config.read_only();

@@ -27,6 +27,8 @@ use crate::{Error, Node, Result, cache::Clock};
 
 /// A connection that has been silent for a term, and at least this long, is taken for dead.
 const SHORTEST_SILENCE: Duration = Duration::from_secs(3);
+/// Silence is measured in this many steps, so that it is noticed within a successor's grace period.
+const SILENCE_CHECKS: u32 = 10;
 const HEARTBEATS_PER_TERM: u32 = 5;
 
 /// Why a connection ended.
@@ -296,15 +298,16 @@ impl Connection<'_> {
 
     /// Waits for as long as the server keeps sending something.
     async fn unless_silent<T>(&self, answer: impl Future<Output = T>) -> Result<T> {
-        let mut answer = std::pin::pin!(answer);
-        loop {
+        let (mut answer, mut silent_checks) = (std::pin::pin!(answer), 0);
+        while silent_checks < SILENCE_CHECKS {
             self.heard.store(false, SeqCst);
-            match tokio::time::timeout(self.term.max(SHORTEST_SILENCE), &mut answer).await {
+            match tokio::time::timeout(self.term.max(SHORTEST_SILENCE) / SILENCE_CHECKS, &mut answer).await {
                 Ok(answer) => return Ok(answer),
-                Err(_) if self.heard.load(SeqCst) => {}
-                Err(_) => return Err(unreachable(self.address, "it has stopped answering")),
+                Err(_) if self.heard.load(SeqCst) => silent_checks = 0,
+                Err(_) => silent_checks += 1,
             }
         }
+        Err(unreachable(self.address, "it has stopped answering"))
     }
 }
 

@@ -30,7 +30,7 @@ pub(crate) use calls::{Manner, Reply};
 pub(crate) use dial::{Dialed, split};
 use farwalk_namei::{Errno, IdentityMap, Ino, walk::Limits};
 use farwalk_proto::{DEFAULT_PORT, Rpc, limits, v1};
-use futures::future::BoxFuture;
+use futures::{StreamExt, future::BoxFuture, stream::FuturesUnordered};
 pub(crate) use opens::OpenFile;
 use parking_lot::{Mutex, RwLock};
 use tokio::{
@@ -188,6 +188,38 @@ impl Link {
 
     pub(crate) fn is_connected(&self) -> bool {
         self.calls.lock().is_flowing()
+    }
+
+    /// Makes a call that needs no session at all the servers, and returns the first answer.
+    pub(crate) async fn ask_any<T, F>(&self, ask: impl Fn(Dialed) -> F) -> Result<T>
+    where
+        F: Future<Output = Result<T, tonic::Status>>,
+    {
+        let mut attempts = FuturesUnordered::new();
+        for address in &self.settings.servers {
+            attempts.push(async {
+                let dialed = self.dialer.dial(address).await?;
+                let refusal = dialed.refusal.clone();
+                match tokio::time::timeout(dial::DIAL_TIME, ask(dialed)).await {
+                    Ok(Ok(answer)) => Ok(answer),
+                    Ok(Err(status)) if !status.details().is_empty() => Err(v1::Error::from(status).into()),
+                    Ok(Err(status)) => {
+                        Err(refusal.get().cloned().unwrap_or_else(|| dial::unreachable(address, status.message())))
+                    }
+                    Err(_) => Err(dial::unreachable(address, "it does not answer")),
+                }
+            });
+        }
+        let mut failure = calls::closed();
+        while let Some(attempt) = attempts.next().await {
+            match attempt {
+                Ok(answer) => return Ok(answer),
+                // A refusal says more than a server that is down.
+                Err(error) if failure.errno() == Errno::ENOTCONN => failure = error,
+                Err(_) => {}
+            }
+        }
+        Err(failure)
     }
 
     pub(crate) fn generation(&self) -> u64 {

@@ -10,6 +10,7 @@ use super::{
     Link,
     calls::closed,
     connection::{self, Ending},
+    dial,
 };
 use crate::Error;
 
@@ -76,6 +77,11 @@ async fn stay_connected(link: &Arc<Link>, last_error: &Mutex<Error>) {
         if welcomed {
             tracing::info!(%error, "reconnecting");
             pause = pauses.build();
+            // The server that has just failed is tried last, also if a redirect led to it.
+            turn = servers
+                .iter()
+                .position(|listed| dial::split(listed) == dial::split(&address))
+                .map_or(turn, |at| at + 1);
         }
 
         // A client that has never been connected reports at once that nothing is there.

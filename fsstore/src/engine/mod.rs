@@ -5,6 +5,7 @@
 
 mod embedded;
 pub(crate) mod overlay;
+mod postgres;
 
 use std::sync::Arc;
 
@@ -12,6 +13,7 @@ use async_trait::async_trait;
 use bytes::Bytes;
 pub use embedded::Embedded;
 use farwalk_namei::Result;
+pub use postgres::{Claim, DatabaseUrl, Member, Peer, Postgres};
 
 /// A key. Keys are never empty, and never start with byte 0xff.
 pub type Key = Bytes;
@@ -108,6 +110,20 @@ pub trait Database: Send + Sync + 'static {
 
     /// The names of the engines that have been written to.
     async fn names(&self) -> Result<Vec<String>>;
+
+    /// A view of each of these engines, for a backup or a check.
+    async fn snapshots(&self, names: &[String]) -> Result<Vec<Box<dyn Reader>>> {
+        let mut snapshots = Vec::new();
+        for name in names {
+            snapshots.push(self.engine(name).await?.snapshot().await?);
+        }
+        Ok(snapshots)
+    }
+
+    /// Whether another process may hold a snapshot, which needs the blobs that were live in it.
+    async fn has_readers(&self) -> Result<bool> {
+        Ok(false)
+    }
 
     /// The size of the storage, if it is known.
     async fn space(&self) -> Result<Option<Space>> {

@@ -18,6 +18,7 @@ use tokio::sync::Mutex;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::records::{BlobRecord, Superblock, damaged};
+use crate::bucket;
 
 /// The unit of checksums.
 pub(super) const BLOCK: usize = 64 << 10;
@@ -95,7 +96,7 @@ impl Blobs {
         let objects = self.objects.list(Some(&self.folder));
         objects
             .try_filter_map(move |object| ready(Ok(id(&object.location))))
-            .map_err(|error| Error::new(Errno::EIO, error))
+            .map_err(|error| Error::new(Errno::EIO, bucket::explain(&error)))
     }
 }
 
@@ -109,7 +110,7 @@ fn failure(id: u64, error: &object_store::Error) -> Error {
         Some(io::ErrorKind::QuotaExceeded) => Errno::EDQUOT.into(),
         _ => {
             // The full text names the server's own paths and endpoints, so it stays in the log.
-            tracing::error!(%error, "the blob store failed");
+            tracing::error!(error = bucket::explain(error), "the blob store failed");
             Error::new(Errno::EIO, format_args!("the blob store failed on blob {id:016x}"))
         }
     }

@@ -201,7 +201,7 @@ impl Volume {
             Place::Inline { data, .. } => extent.verify().map(|()| data.clone()),
             Place::Blob { id, offset } => {
                 let start = *offset as usize;
-                self.blobs.get(*id, &self.blob_record(*id).await?, start..start + extent.len() as usize).await
+                self.read_blob(*id, start..start + extent.len() as usize).await
             }
         }
     }

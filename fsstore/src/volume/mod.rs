@@ -7,12 +7,13 @@
 //! | `txn`, `apply` | the course of a change |
 //! | `tree`, `contents` | what each change does |
 //! | `layer` | what a union keeps in its upper volume |
-//! | `extents`, `blobs` | reading file data |
+//! | `extents`, `blobs`, `blocks` | reading file data |
 //! | `pins`, `upkeep` | open files, and background work |
 //! | `check`, `transfer` | fsck, backup and restore |
 
 mod apply;
 mod blobs;
+mod blocks;
 mod check;
 mod contents;
 mod extents;
@@ -29,6 +30,7 @@ mod upkeep;
 use std::{sync::Arc, time::Duration};
 
 use async_trait::async_trait;
+pub(crate) use blocks::BlockCache;
 use bytes::Bytes;
 pub use check::Report;
 pub(crate) use check::check;
@@ -162,7 +164,7 @@ async fn boot(engine: &dyn Engine, owner: &Credentials) -> Result<Superblock> {
     Ok(superblock)
 }
 
-fn random_id() -> Result<u64> {
+pub(crate) fn random_id() -> Result<u64> {
     getrandom::u64().map_err(|error| Error::new(Errno::EIO, error))
 }
 

@@ -123,7 +123,7 @@ impl Volume {
             let marks = self.journal.get(rows.iter().map(|(key, _)| key.clone()).collect()).await?;
             fence.submit()?.durable().await?;
             // A backup that starts from here on sees these blobs as dead.
-            if self.store.backups.try_write().is_err() {
+            if self.store.database.has_readers().await? || self.store.backups.try_write().is_err() {
                 return Ok(());
             }
             let dead = rows.iter().zip(marks).filter_map(|((key, _), mark)| mark.and(keys::parse(key)));

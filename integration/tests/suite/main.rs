@@ -6,3 +6,4 @@ mod files;
 mod host_directories;
 mod kernel;
 mod unions;
+mod local_stores;

@@ -3,3 +3,4 @@
 #![allow(clippy::unwrap_used, reason = "a failure here is a failed test")]
 
 mod mount;
+mod cluster;

@@ -135,7 +135,7 @@ impl Guard {
     ) -> Result<Grant, v1::Error> {
         let (peer, asked) = (&ticket.peer, headers.get(farwalk_proto::EXPORT_HEADER).map(|name| name.as_bytes()));
         let (export_name, rule) = self.use_rule(peer, |permitted| choose(permitted, asked))?;
-        let export = exports.get(&export_name)?;
+        let export = exports.get(&export_name).await?;
         let root = match &rule.root {
             Some(path) => imposed_root(&export, path).await?,
             None => export.namespace.mounts()[0].root(),
@@ -182,6 +182,11 @@ impl Guard {
             used.insert(export.into(), rule.clone());
         }
         Ok((export.into(), rule.clone()))
+    }
+
+    /// The exports that an authenticated peer may use.
+    pub(crate) fn exports_of(&self, peer: &Peer) -> Vec<String> {
+        self.policy.load().permitted(peer).map(|(name, _)| name.into()).collect()
     }
 
     /// The number of connections.

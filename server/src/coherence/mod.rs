@@ -22,7 +22,7 @@ use std::{
     time::Duration,
 };
 
-use farwalk_fsstore::{FileSystem, FsId, Notice};
+use farwalk_fsstore::{FileSystem, FsId, Notice, Tenure};
 use farwalk_namei::{Errno, Error, Ino, Result};
 use tokio::sync::broadcast::error::RecvError;
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
@@ -36,6 +36,8 @@ pub(crate) struct FileKey(pub(crate) FsId, pub(crate) Ino);
 pub(crate) struct Coherence {
     /// How long leases and locks outlast a heartbeat.
     pub(crate) term: Duration,
+    /// `None` if no other server can own the group.
+    tenure: Option<Arc<Tenure>>,
     pub(crate) leases: Arc<Leases>,
     pub(crate) gate: Arc<Gate>,
     pub(crate) advisory: AdvisoryLocks,
@@ -54,9 +56,10 @@ pub(crate) fn shutting_down() -> Error {
 }
 
 impl Coherence {
-    pub(crate) fn new(term: Duration) -> Self {
+    pub(crate) fn new(term: Duration, tenure: Option<Arc<Tenure>>) -> Self {
         Self {
             term,
+            tenure,
             leases: Arc::new(Leases::new()),
             gate: Arc::new(Gate::new(term)),
             advisory: AdvisoryLocks::default(),
@@ -68,6 +71,18 @@ impl Coherence {
         }
     }
 
+    /// Fails if another server may own the group by now. It comes after the work for an answer,
+    /// since the process can be paused at any point.
+    #[inline]
+    pub(crate) fn check_tenure(&self) -> Result<()> {
+        self.tenure.as_ref().map_or(Ok(()), |tenure| tenure.check())
+    }
+
+    /// The term that a client can be promised now, which ends no later than this server's own.
+    pub(crate) fn term_to_grant(&self) -> Duration {
+        self.tenure.as_ref().map_or(self.term, |tenure| tenure.left().min(self.term))
+    }
+
     /// Runs `work` in the background until it ends or the group closes.
     pub(crate) fn spawn(&self, work: impl Future<Output = ()> + Send + 'static) {
         self.tasks.spawn(self.closing.clone().run_until_cancelled_owned(work));
@@ -75,7 +90,11 @@ impl Coherence {
 
     /// Cuts a wait for other clients short when the group closes.
     pub(crate) async fn unless_closing<T>(&self, wait: impl Future<Output = T>) -> Result<T> {
-        self.closing.run_until_cancelled(wait).await.ok_or_else(shutting_down)
+        self.closing
+            .run_until_cancelled(wait)
+            .await
+            .ok_or_else(shutting_down)
+            .and_then(|done| self.check_tenure().map(|()| done))
     }
 
     /// Passes on the changes that are made to `fs` behind the server's back.

@@ -23,6 +23,9 @@ use crate::Error;
 struct File {
     listen: Option<Spanned<String>>,
     data: Option<Spanned<PathBuf>>,
+    meta: Option<Spanned<String>>,
+    blobs: Option<Spanned<String>>,
+    advertise: Option<Spanned<String>>,
     token_file: Option<Spanned<PathBuf>>,
     tls: Option<Tls>,
     metrics: Option<Spanned<String>>,
@@ -77,6 +80,13 @@ fn parse(document: &Document) -> Result<Config, Mistake> {
     let mut config = Config::default();
     config.listen = address(document, &file.listen)?.unwrap_or(config.listen);
     config.data = path(&file.data)?;
+    let apply = |config, value: &Option<Spanned<String>>, set: fn(Config, &str) -> Result<Config, Error>| match value {
+        Some(value) => set(config, value.get_ref()).map_err(|error| document.mistake(value.span(), error)),
+        None => Ok(config),
+    };
+    config = apply(config, &file.meta, Config::meta)?;
+    config = apply(config, &file.blobs, Config::blobs)?;
+    config = apply(config, &file.advertise, Config::advertise)?;
     config.token_file = path(&file.token_file)?;
     config.tls = file.tls.map(|tls| tls.check(document)).transpose()?;
     config.metrics = address(document, &file.metrics)?;

@@ -3,6 +3,7 @@
 mod file;
 mod mounts;
 mod rules;
+mod stores;
 
 use std::{
     collections::BTreeMap,
@@ -13,6 +14,7 @@ use std::{
 };
 
 use etcetera::BaseStrategy;
+use farwalk_fsstore::{BlobsUrl, engine::DatabaseUrl};
 use farwalk_namei::{IdentityMap, walk::Limits};
 
 use crate::Error;
@@ -25,6 +27,9 @@ const DEFAULT_NAME: &str = "default";
 pub struct Config {
     pub(crate) listen: SocketAddr,
     pub(crate) data: Option<PathBuf>,
+    pub(crate) meta: Option<DatabaseUrl>,
+    pub(crate) blobs: Option<BlobsUrl>,
+    pub(crate) advertise: Option<String>,
     pub(crate) token_file: Option<PathBuf>,
     pub(crate) tls: Option<TlsFiles>,
     pub(crate) metrics: Option<SocketAddr>,
@@ -111,6 +116,9 @@ impl Default for Config {
         Self {
             listen: (Ipv4Addr::LOCALHOST, farwalk_proto::DEFAULT_PORT).into(),
             data: None,
+            meta: None,
+            blobs: None,
+            advertise: None,
             token_file: None,
             tls: None,
             metrics: None,

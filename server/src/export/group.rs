@@ -2,22 +2,28 @@
 
 use std::sync::Arc;
 
-use farwalk_fsstore::{MountSpec, Namespace, Store};
+use farwalk_fsstore::{MountSpec, Namespace, Store, Tenure};
 use farwalk_namei::{Error, Result};
 
 use super::{Export, source::Sources};
 use crate::{Config, coherence::Coherence, config::ExportConfig};
 
 pub(crate) struct Group {
-    pub(crate) exports: Vec<Arc<Export>>,
-    pub(crate) coherence: Arc<Coherence>,
+    pub(crate) exports: Vec<(String, Arc<Export>)>,
+    coherence: Arc<Coherence>,
     sources: Sources,
 }
 
 impl Group {
-    /// Opens the exports of `config` that `wanted` picks by name.
-    pub(crate) async fn open(store: &Store, config: &Config, wanted: impl Fn(&str) -> bool) -> Result<Self> {
-        let coherence = Arc::new(Coherence::new(config.term));
+    /// Opens the exports of `config` that `wanted` picks by name. In a shared store, they are
+    /// served for as long as `tenure` lasts.
+    pub(crate) async fn open(
+        store: &Store,
+        config: &Config,
+        wanted: impl Fn(&str) -> bool,
+        tenure: Option<Arc<Tenure>>,
+    ) -> Result<Self> {
+        let coherence = Arc::new(Coherence::new(config.term, tenure));
         let mut group = Self { exports: Vec::new(), coherence, sources: Sources::default() };
         for (name, export) in config.exports.iter().filter(|(name, _)| wanted(name)) {
             if let Err(error) = group.add(store, name, export, config.read_only).await {
@@ -38,7 +44,8 @@ impl Group {
         }
         let namespace = Namespace::new(specs, store.caches().clone()).await?;
         let state = store.export_state(name).await?;
-        self.exports.push(Arc::new(Export::open(namespace, config.limits, state, self.coherence.clone()).await?));
+        let export = Export::open(namespace, config.limits, state, self.coherence.clone()).await?;
+        self.exports.push((name.into(), Arc::new(export)));
         Ok(())
     }
 
@@ -48,7 +55,7 @@ impl Group {
         for fs in self.sources.iter() {
             coherence.spawn(coherence.clone().relay_notices(fs.clone()));
         }
-        for export in self.exports.iter().cloned() {
+        for (_, export) in self.exports.iter().cloned() {
             coherence.spawn(async move { export.sessions.expire_for_ever().await });
         }
     }

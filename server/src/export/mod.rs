@@ -2,16 +2,17 @@
 
 mod group;
 mod handle;
+mod routes;
 mod source;
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::sync::Arc;
 
 use bytes::Bytes;
 use farwalk_fsstore::{Namespace, Node, engine::Engine};
 use farwalk_namei::{Errno, Error, Ino, Result, walk::Limits};
-use farwalk_proto::v1;
 pub(crate) use group::Group;
 pub(crate) use handle::{Handles, is_foreign_handle};
+pub(crate) use routes::{Exports, Route};
 
 use crate::{
     access::token::random,
@@ -58,24 +59,5 @@ impl Export {
     #[inline]
     pub(crate) fn key_of(&self, node: &Node) -> FileKey {
         FileKey(self.namespace.mount_of(node).id, node.inner())
-    }
-}
-
-/// The exports that this server is serving.
-pub(crate) struct Exports(BTreeMap<String, Arc<Export>>);
-
-impl Exports {
-    pub(crate) fn new(config: &crate::Config, group: &Group) -> Self {
-        Self(config.exports.keys().cloned().zip(group.exports.iter().cloned()).collect())
-    }
-
-    /// The exports that are open now, by name.
-    pub(crate) fn serving(&self) -> Vec<(String, Arc<Export>)> {
-        self.0.iter().map(|(name, export)| (name.clone(), export.clone())).collect()
-    }
-
-    pub(crate) fn get(&self, name: &str) -> Result<Arc<Export>, v1::Error> {
-        let export = self.0.get(name).filter(|export| !export.coherence.closing.is_cancelled());
-        Ok(export.ok_or_else(crate::coherence::shutting_down)?.clone())
     }
 }

@@ -13,15 +13,15 @@ const MAX_ITEMS: usize = 1 << 16;
 
 /// Starts a new term, and returns for how many milliseconds the client may trust its leases.
 pub(crate) async fn begin_term(client: &Client, session: &Session) -> u32 {
-    let term = client.grant.export.coherence.term.as_millis() as u32;
+    let term = || client.grant.export.coherence.term_to_grant().as_millis() as u32;
     let Some(lessee) = &client.lessee else {
         session.renew();
-        return term;
+        return term();
     };
     match session.enrol().await {
         Ok(expires) => {
             lessee.extend(expires);
-            term
+            term()
         }
         Err(error) => {
             tracing::warn!(%error, "a session cannot be recorded, so it gets no leases");
