@@ -14,9 +14,9 @@
 
 #![allow(clippy::unwrap_used, reason = "a failure here is a failed test")]
 
+pub mod backends;
 mod conformance;
 mod mount;
-pub mod backends;
 pub mod oracle;
 mod postgres;
 mod process;

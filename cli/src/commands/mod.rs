@@ -17,6 +17,7 @@ mod remove;
 mod serve;
 mod space;
 mod stat;
+mod status;
 mod touch;
 mod upkeep;
 mod watch;
@@ -88,6 +89,7 @@ pub(crate) enum OneShot {
     Xattr(xattr::Xattr),
     Whiteout(whiteout::Whiteout),
     Lock(lock::Lock),
+    Status(status::Status),
     Backup(upkeep::Backup),
 }
 
@@ -131,6 +133,7 @@ impl OneShot {
             Self::Xattr(command) => command.run(client, console).await,
             Self::Whiteout(command) => command.run(client, console).await,
             Self::Lock(command) => command.run(client).await,
+            Self::Status(command) => command.run(client, console).await,
             Self::Backup(command) => command.run(client, console).await,
         }
     }

@@ -17,7 +17,7 @@ use crate::{
     store::StoreOptions,
 };
 
-/// Check every invariant and checksum of a store that no server has open
+/// Check every invariant and checksum of a store; an embedded one must not be in use
 #[derive(clap::Args)]
 #[command(
     after_help = "The exit status is 0 only if the store is sound.\n\nExamples:\n  farwalk fsck --data farwalk-data"

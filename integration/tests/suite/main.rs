@@ -5,5 +5,5 @@
 mod files;
 mod host_directories;
 mod kernel;
-mod unions;
 mod local_stores;
+mod unions;

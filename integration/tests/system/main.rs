@@ -2,5 +2,5 @@
 
 #![allow(clippy::unwrap_used, reason = "a failure here is a failed test")]
 
-mod mount;
 mod cluster;
+mod mount;

@@ -2,6 +2,7 @@
 
 use std::time::{Duration, Instant};
 
+use farwalk_integration::MountProcess;
 use futures::future::join_all;
 use rustix::process::Signal;
 
@@ -95,5 +96,24 @@ async fn no_fault_loses_repeats_or_hides_a_change() {
     for (export, rounds) in EXPORTS.into_iter().zip(rounds) {
         load::audit(&fleet.builder(export).connect().await.unwrap(), rounds).await;
     }
+    fleet.assert_sound();
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs FUSE, PostgreSQL and SeaweedFS"]
+async fn a_mount_keeps_its_open_files_and_working_directory_when_the_owner_is_killed() {
+    let fleet = Fleet::start().await;
+    let (mut command, owner) = (fleet.servers[0].command(), fleet.owner(EXPORTS[0]).unwrap());
+    command.env("FARWALK_SERVER", fleet.addresses()).env("FARWALK_EXPORT", EXPORTS[0]);
+    let script = format!(
+        "mkdir dir; cd dir; echo kept > nameless; exec 3> log 4< nameless; rm nameless
+         echo before >&3
+         kill -9 {}
+         echo after >&3; exec 3>&-; mkdir made
+         cat log - <&4; ls",
+        fleet.servers[owner].pid()
+    );
+    assert_eq!(MountProcess::start(command).shell(&script).trim_end(), "before\nafter\nkept\nlog\nmade");
+    assert_ne!(fleet.owner(EXPORTS[0]), Some(owner));
     fleet.assert_sound();
 }

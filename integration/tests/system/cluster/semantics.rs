@@ -1,8 +1,9 @@
 //! A volume on PostgreSQL and S3 behaves as a local file system does.
 
 use farwalk_integration::{
-    SharedStore, TestServer,
+    MountProcess, SharedStore, TestServer,
     oracle::{Form, compare_lookups, compare_operations, seeds},
+    pjdfstest,
 };
 
 #[tokio::test(flavor = "multi_thread")]
@@ -23,4 +24,12 @@ async fn lookups_and_operations_agree_with_the_kernel() {
         compare_operations(&server.builder(), Form::Root, seed).await;
         server.stop_and_fsck().await;
     }
+}
+
+#[tokio::test]
+#[ignore = "needs root, FUSE, pjdfstest, PostgreSQL and SeaweedFS"]
+async fn pjdfstest_passes() {
+    let store = SharedStore::start().await;
+    let server = store.serve();
+    pjdfstest(MountProcess::with_options(server.command(), &["--suid", "--dev"]).path());
 }
