@@ -28,6 +28,12 @@ pub struct ServerStatus {
     pub is_overdue: bool,
 }
 
+/// Also gives the connection back, for a further call to the server that answered.
+pub(crate) async fn ask(dialed: Dialed) -> Result<(Dialed, v1::StatusResponse), tonic::Status> {
+    let answer = FarwalkServiceClient::new(dialed.channel.clone()).status(dialed.request(v1::StatusRequest {})).await?;
+    Ok((dialed, answer.into_inner()))
+}
+
 impl Client {
     /// The servers, and which of them owns each export that this client may use. It opens no
     /// session, so a client from [`connect_lazily`](crate::Builder::connect_lazily) can ask while
@@ -39,11 +45,7 @@ impl Client {
     /// # });
     /// ```
     pub async fn status(&self) -> Result<Status> {
-        let ask = |dialed: Dialed| async move {
-            let request = dialed.request(v1::StatusRequest {});
-            FarwalkServiceClient::new(dialed.channel).status(request).await
-        };
-        let v1::StatusResponse { servers, unowned } = self.link().ask_any(ask).await?.into_inner();
+        let (_, v1::StatusResponse { servers, unowned }) = self.link().ask_any(ask).await?;
         let server = |v1::ServerStatus { address, version, exports, overdue }| ServerStatus {
             address,
             version,

@@ -110,7 +110,8 @@ impl Client {
     /// A consistent copy of every volume of the server, for `farwalk restore`. It needs the local
     /// token, or a rule with `admin = true`.
     pub async fn backup(&self) -> Result<impl Stream<Item = Result<Bytes>> + Send + Unpin + 'static> {
-        let dialed = self.link().dial_again().await?;
+        // It is of no one export, so any server that can reach the store will do.
+        let (dialed, _) = self.link().ask_any(crate::status::ask).await?;
         let request = dialed.request(v1::BackupRequest {});
         let chunks = FarwalkServiceClient::new(dialed.channel).backup(request).await.map_err(failure)?.into_inner();
         Ok(chunks.map_ok(|response| response.chunk).map_err(failure))

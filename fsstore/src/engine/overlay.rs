@@ -36,7 +36,7 @@ impl<O: Overlay> Reader for O {
         let mut rows = Vec::new();
         while rows.len() < limit && !span.is_empty() {
             let (laid, mut end) = self.with_layers(|layers| flatten(layers, &span, limit.max(256)));
-            let wanted = limit - rows.len() + laid.values().filter(|value| value.is_none()).count();
+            let wanted = (limit - rows.len()).saturating_add(laid.values().filter(|value| value.is_none()).count());
             let stored = self.base().range(span.start.clone()..end.clone(), wanted).await?;
             if let Some((last, _)) = stored.get(wanted - 1) {
                 end = successor(last);

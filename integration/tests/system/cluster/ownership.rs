@@ -45,6 +45,10 @@ async fn exports_spread_over_the_servers_and_each_server_leads_to_the_owner() {
     let row =
         json!({ "server": owner.address(), "state": "up", "version": env!("CARGO_PKG_VERSION"), "exports": ["a"] });
     assert!(rows.len() == 3 && rows.contains(&row), "{printed}");
+    let table = String::from_utf8(other.command().arg("status").output().unwrap().stdout).unwrap();
+    let row = [&owner.address().to_string(), "up", env!("CARGO_PKG_VERSION"), "a"];
+    assert!(table.lines().any(|line| line.split_whitespace().eq(row)), "{table}");
+    assert!(other.command().arg("backup").output().unwrap().status.success());
 }
 
 #[tokio::test(flavor = "multi_thread")]
