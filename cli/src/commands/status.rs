@@ -20,7 +20,7 @@ impl Status {
     pub(crate) async fn run(self, client: &Client, console: &mut Console) -> Outcome {
         let status = client.status().await?;
         let servers = status.servers.iter().map(|server| Row {
-            server: Some((&server.address, &server.version)),
+            server: Some((server.address.as_str(), server.version.as_str())),
             state: if server.is_overdue { "overdue" } else { "up" },
             exports: &server.exports,
         });

@@ -9,7 +9,7 @@ use std::{
 use farwalk_client::Client;
 use farwalk_fsstore::BlobsUrl;
 use farwalk_integration::{
-    PostgresServer, S3Server, ServerProcess, SharedStore, TestServer, backends, eventually, farwalk,
+    PostgresServer, Relay, S3Server, ServerProcess, SharedStore, TestServer, backends, eventually, farwalk,
 };
 use futures::{StreamExt, TryStreamExt};
 
@@ -138,6 +138,24 @@ async fn warm_lookups_are_answered_while_the_records_cannot_be_read() {
     }
     psql.wait().unwrap();
     assert_eq!(cold.await.unwrap_err().errno(), farwalk_client::Errno::ENOENT);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs PostgreSQL"]
+async fn concurrent_creates_in_one_directory_share_their_trips_to_the_database() {
+    let (postgres, blobs) = (PostgresServer::start(), tempfile::tempdir().unwrap());
+    postgres.create_database("files");
+    postgres.sql("files", "ALTER DATABASE files SET log_statement = 'all'");
+    let link = Relay::delayed(postgres.address(), Duration::from_millis(60));
+    let meta = PostgresServer::url_at(link.address(), "files");
+    let server =
+        TestServer::with_config(&format!("meta = '{meta}'\nblobs = 'file://{}'", blobs.path().display())).await;
+    let client = server.uncached_client().await;
+    futures::future::try_join_all((0..256).map(|index| client.write(format!("/{index}"), ""))).await.unwrap();
+    let log = postgres.log();
+    let (gets, batches) =
+        (log.matches("WHERE map = $1 AND key = ANY").count(), log.matches("INSERT INTO farwalk_records").count());
+    assert!((1..128).contains(&gets) && (1..128).contains(&batches), "{gets} gets and {batches} batches");
 }
 
 #[tokio::test(flavor = "multi_thread")]
