@@ -89,7 +89,9 @@ impl Local {
                     Flavour::NoReplace => Op::Create,
                     Flavour::Exchange => Op::Delete,
                 };
-                look(from, Op::Delete, Slash::Refused).and_then(|()| look(to, op, Slash::Allowed))
+                look(from, Op::Delete, Slash::Refused).and_then(|()| look(to, op, Slash::Allowed))?;
+                // What is no entry of a directory is on no mount, so EXDEV does not come first.
+                refuse(Errno::EXIST, matches!(to.trim_end_matches('/').rsplit('/').next(), Some("" | "." | "..")))
             }
             _ => Ok(()),
         }

@@ -6,4 +6,7 @@ mod files;
 mod host_directories;
 mod kernel;
 mod local_stores;
+mod lookup;
+mod messages;
+mod semantics;
 mod unions;

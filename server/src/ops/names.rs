@@ -202,8 +202,7 @@ impl Call<'_> {
             RenameKind::Exchange => Op::Delete,
         };
         let destination = self.resolve(to, op, Flags::CREATE_DIR).await?;
-        let place = destination.parent.as_ref().or(destination.node.as_ref());
-        Errno::EXDEV.when(place.is_some_and(|place| !place.shares_mount_with(moved)))?;
+        Errno::EXDEV.when(destination.entry().is_some_and(|(dir, _)| !dir.shares_mount_with(moved)))?;
         if kind == RenameKind::NoReplace && destination.node.is_some() {
             return Err(refuse(Errno::EEXIST, &destination));
         }
