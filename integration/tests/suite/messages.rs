@@ -26,7 +26,7 @@ async fn deep_tree() -> TestServer {
     let bottom = client.create_dir_all("/d".repeat(200)).await.unwrap();
     client.write(farwalk_client::Target::at(&bottom, "file"), "contents").await.unwrap();
     client.symlink("/d".repeat(200), "/0").await.unwrap();
-    try_join_all((1..30).map(|link| client.symlink(format!("d/d/d/../../../{}", link - 1), format!("/{link}"))))
+    try_join_all((1..30).map(|link| client.symlink(format!("d/d/../../{}", link - 1), format!("/{link}"))))
         .await
         .unwrap();
     server
@@ -36,7 +36,8 @@ async fn deep_tree() -> TestServer {
 async fn a_whole_path_is_one_request_at_any_depth_and_through_any_links() {
     let server = deep_tree().await;
     let locking = Lookup::new().op(Op::Rename).with(Flags::LOCK_PARENT);
-    for path in ["/d".into(), "/d".repeat(8), "/d".repeat(200), "/0/file".into(), "/29/../d/file".into()] {
+    for path in ["/d".into(), "/d".repeat(8), "/d".repeat(200), "/0/file".into(), "/d/d/d/../../../29/../d/file".into()]
+    {
         for how in [Lookup::new(), Lookup::new().op(Op::Create), locking.clone()] {
             for client in [server.uncached_client().await, server.client().await] {
                 let before = server.monitor().calls();

@@ -53,12 +53,24 @@ pub(crate) struct Pass {
     pub(crate) keys: Keys,
 }
 
+/// One call's claim to be served. A lookup that has to lock again, because its path has come to
+/// mean other files, keeps its place and its deadline; otherwise newer calls could starve it.
+pub(crate) struct Turn {
+    arrival: Option<u64>,
+    deadline: tokio::time::Instant,
+}
+
 /// A place in the queue.
 struct Place<'a>(&'a Gate, u64);
 
 impl Gate {
     pub(super) fn new(term: Duration) -> Self {
         Self { state: Mutex::default(), moved: Notify::new(), term }
+    }
+
+    pub(crate) fn turn(&self) -> Turn {
+        // Long enough to outlast a dead holder, and the one after it.
+        Turn { arrival: None, deadline: tokio::time::Instant::now() + self.term * 3 }
     }
 
     /// Waits until no lock but those in `tokens` is on `keys`. Also says whether it had to wait.
@@ -68,7 +80,8 @@ impl Gate {
         client: Option<ClientKey>,
         tokens: &[u64],
     ) -> Result<(Pass, bool)> {
-        let waited = self.wait(&keys, client, !tokens.is_empty(), |state| {
+        let mut turn = self.turn();
+        let waited = self.wait(&mut turn, &keys, client, !tokens.is_empty(), |state| {
             state.check_presented(client, tokens)?;
             let is_open = keys.iter().all(|key| state.locked.get(key).is_none_or(|token| tokens.contains(token)));
             keys.iter().filter(|_| is_open).for_each(|key| *state.changing.entry(*key).or_default() += 1);
@@ -89,9 +102,9 @@ impl Gate {
     }
 
     /// Locks `keys` under `token`, in place of whatever the token held.
-    pub(crate) async fn lock(&self, keys: &Keys, client: Option<ClientKey>, token: u64) -> Result<()> {
+    pub(crate) async fn lock(&self, turn: &mut Turn, keys: &Keys, client: Option<ClientKey>, token: u64) -> Result<()> {
         self.unlock(token, client);
-        let locked = self.wait(keys, client, false, |state| {
+        let locked = self.wait(turn, keys, client, false, |state| {
             if state.tokens.len() >= MAX_TOKENS || state.held_by.get(&client) >= Some(&MAX_TOKENS_PER_CLIENT) {
                 return Err(Error::new(Errno::ENOLCK, "too many locks are held"));
             }
@@ -110,19 +123,18 @@ impl Gate {
     /// Runs `attempt` whenever it is this waiter's turn, until it succeeds.
     async fn wait(
         &self,
+        turn: &mut Turn,
         keys: &Keys,
         client: Option<ClientKey>,
         presents_a_lock: bool,
         attempt: impl Fn(&mut State) -> Result<bool>,
     ) -> Result<bool> {
-        // Long enough to outlast a dead holder, and the one after it.
-        let deadline = tokio::time::Instant::now() + self.term * 3;
         let mut place: Option<Place<'_>> = None;
         loop {
             let moved = self.moved.notified();
             {
                 let mut state = self.state.lock();
-                let mut ahead = state.waiting.range(..place.as_ref().map_or(u64::MAX, |place| place.1));
+                let mut ahead = state.waiting.range(..turn.arrival.unwrap_or(u64::MAX));
                 let has_turn = presents_a_lock
                     || (client.is_some() && state.held_by.contains_key(&client))
                     || !ahead.any(|(_, theirs)| theirs.iter().any(|key| keys.contains(key)));
@@ -131,12 +143,12 @@ impl Gate {
                 }
                 if place.is_none() {
                     state.arrivals += 1;
-                    place = Some(Place(self, state.arrivals));
-                    let arrival = state.arrivals;
+                    let arrival = *turn.arrival.get_or_insert(state.arrivals);
+                    place = Some(Place(self, arrival));
                     state.waiting.insert(arrival, keys.clone());
                 }
             }
-            let timed_out = tokio::time::timeout_at(deadline, moved).await.is_err();
+            let timed_out = tokio::time::timeout_at(turn.deadline, moved).await.is_err();
             Errno::EDEADLK.when(timed_out)?;
         }
     }

@@ -80,6 +80,7 @@ impl Call<'_> {
             token: self.lock_token()?,
             keys: Keys::new(),
         };
+        let mut turn = held.gate.turn();
         loop {
             // The start may be the very directory that changed during the wait.
             let (origin, mut steps) = (self.origin(start, options.emulation_root, options.flags).await?, Vec::new());
@@ -102,7 +103,7 @@ impl Call<'_> {
                 let lock_token = if wanted.is_empty() { 0 } else { held.keep() };
                 return Ok(v1::Resolution { lock_token, steps, ..self.resolution(&found, &question) });
             }
-            self.coherence().unless_closing(held.gate.lock(&wanted, held.client, held.token)).await??;
+            self.coherence().unless_closing(held.gate.lock(&mut turn, &wanted, held.client, held.token)).await??;
             held.keys = wanted;
             // A lock ends when its session lapses, so the session must be live.
             self.client.session.iter().for_each(|session| _ = session.renew());

@@ -2,7 +2,7 @@
 
 use std::{pin::pin, time::Duration};
 
-use farwalk_client::{Client, Errno, Flags, Found, Lookup, Mode, Op, Walk};
+use farwalk_client::{Client, Errno, Flags, Found, Lookup, Mode, NewNode, Op, Walk};
 use farwalk_integration::{Relay, TestServer};
 use tokio::time::{sleep, timeout};
 
@@ -40,7 +40,7 @@ async fn eight_clients_that_lock_and_change_one_name_lose_no_update() {
                 let next = (count + 1).to_string();
                 match index % 4 {
                     0 | 1 => client.write(&found, next).await.unwrap(),
-                    _ => _ = client.make(&found, farwalk_client::NewNode::file(next).replace()).await.unwrap(),
+                    _ => _ = client.make(&found, NewNode::file(next).replace()).await.unwrap(),
                 }
             }
         });
@@ -95,6 +95,24 @@ async fn a_lookup_that_waited_for_a_lock_sees_what_the_holder_did() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn a_waiter_keeps_its_place_when_the_file_is_replaced() {
+    let server = start(Duration::from_secs(20)).await;
+    let (holder, early, late) = (server.client().await, server.client().await, server.client().await);
+    let how = Lookup::new().op(Op::Rename).with(Flags::LOCK_PARENT | Flags::LOCK_LEAF);
+    let held = holder.lookup("/dir/a", &how).await.unwrap();
+    let mut first = pin!(early.lookup("/dir/a", &how));
+    assert!(timeout(A_WHILE * 5, &mut first).await.is_err());
+    let new = holder.make(&held, NewNode::file("new").replace()).await.unwrap();
+    let mut second = pin!(late.lookup("/dir/a", &how));
+    assert!(timeout(A_WHILE, &mut second).await.is_err());
+    drop(held);
+    tokio::select! {
+        found = first => assert_eq!(found.unwrap().node().unwrap().ino, new.ino),
+        _ = second => panic!("the later lookup went first"),
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn a_relookup_under_the_lock_of_its_parent_does_not_wait_for_it() {
     let server = start(TERM).await;
     let (client, how) = (server.client().await, Lookup::new().op(Op::Create).with(Flags::LOCK_PARENT));
@@ -118,6 +136,16 @@ async fn a_session_renews_its_lock_and_ends_it() {
     holder.close().await;
     change.await.unwrap();
     assert_eq!(other.read("/dir/a").await.unwrap(), "mine+");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_client_that_is_dropped_leaves_no_lock_to_be_waited_out() {
+    let server = start(Duration::from_secs(60)).await;
+    for _ in 0..100 {
+        let client = server.client().await;
+        let held = timeout(Duration::from_secs(30), lock(&client, "/dir/a", Flags::LOCK_LEAF)).await;
+        client.write(&held.expect("the last client's goodbye was lost"), "mine").await.unwrap();
+    }
 }
 
 #[tokio::test(flavor = "multi_thread")]
