@@ -2,6 +2,8 @@
 
 #![allow(clippy::unwrap_used, reason = "a failure here is a failed test")]
 
+mod caching;
+mod faults;
 mod files;
 mod host_directories;
 mod kernel;

@@ -3,4 +3,5 @@
 #![allow(clippy::unwrap_used, reason = "a failure here is a failed test")]
 
 mod cluster;
+mod full_disk;
 mod mount;
