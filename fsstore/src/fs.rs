@@ -192,6 +192,11 @@ pub trait FileSystem: Send + Sync + 'static {
         Ok(Observation { hold: None, complete: true })
     }
 
+    /// Gives [`Notice::Everything`] whenever changes that could be seen were undone by a failed commit.
+    fn rollbacks(&self) -> Option<broadcast::Receiver<Notice>> {
+        None
+    }
+
     /// Finishes what is queued and stops background work.
     async fn close(&self) {}
 }

@@ -210,6 +210,10 @@ impl FileSystem for Union {
         }
     }
 
+    fn rollbacks(&self) -> Option<broadcast::Receiver<Notice>> {
+        self.upper.rollbacks()
+    }
+
     fn notices(&self) -> Option<broadcast::Receiver<Notice>> {
         Some(self.notices.subscribe())
     }

@@ -309,7 +309,7 @@ impl FileSystem for Volume {
         Ok(())
     }
 
-    fn notices(&self) -> Option<broadcast::Receiver<Notice>> {
+    fn rollbacks(&self) -> Option<broadcast::Receiver<Notice>> {
         Some(self.journal.rollbacks.subscribe())
     }
 

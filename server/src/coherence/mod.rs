@@ -24,7 +24,7 @@ use std::{
 
 use farwalk_fsstore::{FileSystem, FsId, Notice, Tenure};
 use farwalk_namei::{Errno, Error, Ino, Result};
-use tokio::sync::broadcast::error::RecvError;
+use tokio::sync::broadcast::{Receiver, error::RecvError};
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
 use self::{advisory::AdvisoryLocks, gate::Gate, grace::Grace, leases::Leases, watchers::Watchers};
@@ -97,9 +97,8 @@ impl Coherence {
             .and_then(|done| self.check_tenure().map(|()| done))
     }
 
-    /// Passes on the changes that are made to `fs` behind the server's back.
-    pub(crate) async fn relay_notices(self: Arc<Self>, fs: Arc<dyn FileSystem>) {
-        let Some(mut notices) = fs.notices() else { return };
+    /// Passes on the changes that are made, or undone, in `fs` behind the server's back.
+    pub(crate) async fn relay_notices(self: Arc<Self>, fs: Arc<dyn FileSystem>, mut notices: Receiver<Notice>) {
         let keys = |inos: &mut dyn Iterator<Item = &Ino>| inos.map(|ino| FileKey(fs.id(), *ino)).collect::<Vec<_>>();
         loop {
             let notice = match notices.recv().await {

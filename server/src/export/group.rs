@@ -53,7 +53,9 @@ impl Group {
         let coherence = &self.coherence;
         coherence.grace.begin();
         for fs in self.sources.iter() {
-            coherence.spawn(coherence.clone().relay_notices(fs.clone()));
+            for notices in [fs.notices(), fs.rollbacks()].into_iter().flatten() {
+                coherence.spawn(coherence.clone().relay_notices(fs.clone(), notices));
+            }
         }
         for (_, export) in self.exports.iter().cloned() {
             coherence.spawn(async move { export.sessions.expire_for_ever().await });
