@@ -52,7 +52,7 @@ impl Volume {
                 self.merge_fragments(if tick % IMPATIENT_TICKS == 0 { 0 } else { QUIET_SECONDS }).await,
                 self.collect_garbage().await,
                 if sweeps { self.sweep().await.map(|()| swept = generation) } else { Ok(()) },
-                if idle_ticks == 2 { self.store.database.tidy().await } else { Ok(()) },
+                if idle_ticks % IMPATIENT_TICKS == 2 { self.store.database.tidy().await } else { Ok(()) },
             ];
             for error in results.into_iter().filter_map(Result::err) {
                 tracing::warn!(%error, "background work failed, and will be tried again");

@@ -7,7 +7,7 @@ use rand::{RngExt, SeedableRng, rngs::StdRng};
 
 use crate::{
     disk::Disk,
-    rig::{CLIENT, LARGE, ROOT, Rig, bytes},
+    rig::{CLIENT, LARGE, ROOT, Rig, bytes, store_on},
     workload::next_change,
 };
 
@@ -90,6 +90,49 @@ async fn power_loss_under_group_commit_leaves_a_prefix_of_each_writers_history()
 }
 
 #[tokio::test]
+async fn power_loss_keeps_batches_that_fill_the_log_or_are_too_large_for_it() {
+    let (disk, random) = (Disk::default(), &mut StdRng::seed_from_u64(6));
+    disk.mark(0, 0);
+    disk.record();
+    let engine = store_on(&disk).await.1.engine("e").await.unwrap();
+    // Each batch overwrites the same two keys, so an old record that is replayed would show.
+    let value =
+        |number: usize| Some(bytes(number as u64, [100, 9000, 200_000, 200_000, 200_000, 600_000][number % 11 % 6]));
+    for number in 1..=24 {
+        engine.commit(vec![("a".into(), value(number)), ("b".into(), value(number))]).await.unwrap();
+        disk.mark(0, number);
+    }
+    for moment in disk.sync_points() {
+        for disk in [moment.with_nothing_unsynced(), moment.torn(random), moment.killed()] {
+            let (database, acknowledged) = (store_on(&disk).await.1, moment.mark[0]);
+            database.verify().await.unwrap();
+            let found = database.engine("e").await.unwrap().get(vec!["a".into(), "b".into()]).await.unwrap();
+            let allowed = [value(acknowledged).filter(|_| acknowledged > 0), value(acknowledged + 1)];
+            assert!(found[0] == found[1] && allowed.contains(&found[0]), "after {acknowledged}");
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_large_batch_that_fails_at_any_point_is_either_there_or_not_for_good() {
+    for (first, count) in (0..24).flat_map(|first| [(first, 1), (first, 3)]) {
+        let disk = Disk::default();
+        let engine = store_on(&disk).await.1.engine("e").await.unwrap();
+        engine.commit(vec![("before".into(), Some("kept".into()))]).await.unwrap();
+        disk.fail(first..first + count);
+        let result = engine.commit(vec![("large".into(), Some(bytes(1, 600_000)))]).await;
+        disk.fail(0..0);
+        let large = engine.get_one("large".into()).await.unwrap();
+        assert!(large.is_some() || result.is_err());
+        engine.commit(vec![("after".into(), Some("kept".into()))]).await.unwrap();
+
+        let after = store_on(&disk.now().with_nothing_unsynced()).await.1.engine("e").await.unwrap();
+        let found = after.get(vec!["before".into(), "large".into(), "after".into()]).await.unwrap();
+        assert!(found == [Some("kept".into()), large, Some("kept".into())], "{count} from {first}");
+    }
+}
+
+#[tokio::test]
 async fn power_loss_during_recovery_loses_nothing() {
     let (rig, random) = (Rig::new().await, &mut StdRng::seed_from_u64(3));
     rig.file("kept", bytes(1, LARGE)).await;
@@ -119,7 +162,13 @@ async fn a_change_that_meets_a_failing_disk_is_either_durable_or_gone() {
     let (mut tree, mut failures) = (rig.tree().await, 0);
     for sequence in 1..=150 {
         let change = next_change(&rig, &tree, random).await;
-        let first = random.random_range(0..20);
+        // A checkpoint that fails may or may not have reached the tree.
+        if sequence % 5 == 0 {
+            let first = random.random_range(0..30);
+            rig.disk.fail(first..first + random.random_range(1..4));
+            let _ = rig.database.tidy().await;
+        }
+        let first = random.random_range(0..if sequence % 2 == 0 { 3 } else { 30 });
         rig.disk.fail(first..first + random.random_range(1..3));
         let result = rig.apply(change, Some(sequence)).await;
         rig.disk.fail(0..0);
@@ -154,7 +203,7 @@ async fn changes_that_share_a_failed_batch_fail_together_and_the_others_stay() {
             };
             rig.apply(Change::Make { at, new }, None).await.ok().map(|_| format!("/{name}"))
         };
-        let first = random.random_range(0..30);
+        let first = random.random_range(0..6);
         rig.disk.fail(first..first + 1);
         made.extend(join_all((0..10).map(make)).await.into_iter().flatten());
     }

@@ -1,7 +1,7 @@
 //! Damage is reported, by reads and by fsck, and never taken for data.
 
 use bytes::Bytes;
-use farwalk_fsstore::{Change, FileSystem, Store, VolumeOptions, WritePosition};
+use farwalk_fsstore::{Change, FileSystem, Store, VolumeOptions, WritePosition, engine::Embedded};
 use farwalk_namei::{Errno, FileType, Ino};
 use object_store::ObjectStoreExt;
 
@@ -175,4 +175,28 @@ async fn fsck_notices_a_flipped_bit_in_the_engines_file() {
     std::fs::write(path, file).unwrap();
     let checked = async { Store::open_folder(folder.path(), 1 << 20).await?.check().await };
     assert_eq!(checked.await.unwrap_err().errno(), Errno::EIO);
+}
+
+#[tokio::test]
+async fn a_store_that_has_lost_its_tree_or_its_log_is_not_taken_for_an_empty_one() {
+    for lost in ["metadata.redb", "metadata.log"] {
+        let folder = tempfile::tempdir().unwrap();
+        let store = Store::open_folder(folder.path(), 1 << 20).await.unwrap();
+        store.volume("v", VolumeOptions::default()).await.unwrap().close().await;
+        store.close().await;
+        std::fs::remove_file(folder.path().join(lost)).unwrap();
+        for _ in 0..2 {
+            assert_eq!(Store::open_folder(folder.path(), 1 << 20).await.err().unwrap().errno(), Errno::EIO, "{lost}");
+        }
+    }
+}
+
+#[tokio::test]
+async fn damage_in_the_middle_of_the_log_is_not_taken_for_its_end() {
+    let rig = Rig::new().await;
+    rig.file("file", bytes(1, 100)).await;
+    let [tree, log] = rig.disk.now().killed().files();
+    redb::StorageBackend::write(&log, 20, b"damage").unwrap();
+    let opened = Embedded::open_with(move || redb::Builder::new().create_with_backend(tree.clone()), log).await;
+    assert_eq!(opened.err().unwrap().errno(), Errno::EIO);
 }

@@ -35,8 +35,8 @@ fn spans(offset: u64, length: usize) -> impl Iterator<Item = (u64, std::ops::Ran
 
 /// The disk at one moment.
 pub(crate) struct Moment {
-    durable: Pages,
-    live: Pages,
+    durable: [Pages; 2],
+    live: [Pages; 2],
     blobs: InMemory,
     /// The local blob store does not sync a deletion.
     undeleted_blobs: InMemory,
@@ -52,9 +52,12 @@ impl Moment {
 
     /// The disk if any half of the unsynced pages reached it.
     pub(crate) fn torn(&self, random: &mut StdRng) -> Disk {
-        let mut file = Pages { length: self.durable.length.max(self.live.length), ..self.durable.clone() };
-        file.pages.extend(self.live.pages.clone().into_iter().filter(|_| random.random_bool(0.5)));
-        Disk::holding(file, self.blobs.fork())
+        let mut files = self.durable.clone();
+        for (file, live) in files.iter_mut().zip(&self.live) {
+            file.length = file.length.max(live.length);
+            file.pages.extend(live.pages.clone().into_iter().filter(|_| random.random_bool(0.5)));
+        }
+        Disk::holding(files, self.blobs.fork())
     }
 
     /// The disk if only the process died.
@@ -65,8 +68,9 @@ impl Moment {
 
 #[derive(Default)]
 struct State {
-    durable: Pages,
-    live: Pages,
+    /// The engine's tree and its log.
+    durable: [Pages; 2],
+    live: [Pages; 2],
     mark: Vec<usize>,
     /// Set while sync points are being recorded.
     sync_points: Option<Vec<Moment>>,
@@ -83,9 +87,14 @@ pub(crate) struct Disk {
 }
 
 impl Disk {
-    fn holding(file: Pages, blobs: InMemory) -> Self {
-        let state = State { durable: file.clone(), live: file, ..State::default() };
+    fn holding(files: [Pages; 2], blobs: InMemory) -> Self {
+        let state = State { durable: files.clone(), live: files, ..State::default() };
         Self { state: Arc::new(state.into()), undeleted_blobs: blobs.fork(), blobs }
+    }
+
+    /// The files of the engine's tree and of its log.
+    pub(crate) fn files(&self) -> [File; 2] {
+        [0, 1].map(|index| File(self.clone(), index))
     }
 
     pub(crate) fn now(&self) -> Moment {
@@ -139,13 +148,16 @@ impl State {
     }
 }
 
-impl redb::StorageBackend for Disk {
+#[derive(Clone, Debug)]
+pub(crate) struct File(Disk, usize);
+
+impl redb::StorageBackend for File {
     fn len(&self) -> Result<u64, BackendError> {
-        Ok(self.state.lock().live.length)
+        Ok(self.0.state.lock().live[self.1].length)
     }
 
     fn read(&self, offset: u64, out: &mut [u8]) -> Result<(), BackendError> {
-        let file = &self.state.lock().live;
+        let file = &self.0.state.lock().live[self.1];
         if offset + out.len() as u64 > file.length {
             return Err(io::Error::from(io::ErrorKind::UnexpectedEof).into());
         }
@@ -156,26 +168,26 @@ impl redb::StorageBackend for Disk {
     }
 
     fn set_len(&self, length: u64) -> Result<(), BackendError> {
-        let mut state = self.state.lock();
+        let mut state = self.0.state.lock();
         state.operate()?;
-        state.live.length = length;
-        state.live.pages.split_off(&length.div_ceil(PAGE as u64));
+        state.live[self.1].length = length;
+        state.live[self.1].pages.split_off(&length.div_ceil(PAGE as u64));
         Ok(())
     }
 
     fn sync_data(&self) -> Result<(), BackendError> {
-        let mut state = self.state.lock();
-        self.sync_point(&mut state);
+        let mut state = self.0.state.lock();
+        self.0.sync_point(&mut state);
         state.operate()?;
-        state.durable = state.live.clone();
+        state.durable[self.1] = state.live[self.1].clone();
         Ok(())
     }
 
     fn write(&self, offset: u64, data: &[u8]) -> Result<(), BackendError> {
-        let mut state = self.state.lock();
+        let mut state = self.0.state.lock();
         state.operate()?;
         for (index, part, at) in spans(offset, data.len()) {
-            let page = state.live.pages.entry(index).or_insert_with(|| Arc::new([0; PAGE]));
+            let page = state.live[self.1].pages.entry(index).or_insert_with(|| Arc::new([0; PAGE]));
             Arc::make_mut(page)[part.clone()].copy_from_slice(&data[at..at + part.len()]);
         }
         Ok(())

@@ -31,8 +31,8 @@ pub(crate) fn bytes(seed: u64, length: usize) -> Bytes {
 }
 
 pub(crate) async fn store_on(disk: &Disk) -> (Store, Arc<dyn Database>) {
-    let backend = disk.clone();
-    let database = Embedded::open_with(move || redb::Builder::new().create_with_backend(backend.clone()));
+    let [tree, log] = disk.files();
+    let database = Embedded::open_with(move || redb::Builder::new().create_with_backend(tree.clone()), log);
     let database = Arc::new(database.await.unwrap());
     (Store::new(database.clone(), Arc::new(disk.clone()), 1 << 20), database)
 }
@@ -44,6 +44,7 @@ pub(crate) async fn problems(store: &Store) -> Vec<String> {
 pub(crate) struct Rig {
     pub(crate) disk: Disk,
     pub(crate) store: Store,
+    pub(crate) database: Arc<dyn Database>,
     /// The volume's records, behind its back.
     pub(crate) engine: Arc<dyn Engine>,
     pub(crate) volume: Arc<Volume>,
@@ -60,7 +61,7 @@ impl Rig {
         assert_eq!(problems(&store).await, [""; 0]);
         let options = VolumeOptions { orphan_grace: Duration::ZERO, ..VolumeOptions::default() };
         let volume = store.volume("v", options).await.unwrap();
-        Self { disk, engine: database.engine("volume/v").await.unwrap(), store, volume }
+        Self { disk, engine: database.engine("volume/v").await.unwrap(), store, database, volume }
     }
 
     /// Stops the volume, and returns what fsck finds.

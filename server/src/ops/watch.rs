@@ -80,6 +80,8 @@ impl Watcher {
                 (Some(path), Some(old_path)) => (event.kind, path, old_path),
                 (Some(path), None) if event.from.is_some() => (EventKind::Created, path, Bytes::new()),
                 (Some(path), None) => (event.kind, path, Bytes::new()),
+                // The watched directory itself has moved, and the watch goes with it.
+                (None, Some(old_path)) if old_path.is_empty() => (event.kind, Bytes::new(), old_path),
                 (None, Some(old_path)) => (EventKind::Removed, old_path, Bytes::new()),
                 (None, None) => continue,
             };

@@ -55,6 +55,13 @@ impl Log {
     pub(super) fn open(file: Box<dyn StorageBackend>, salt: Option<u64>) -> Result<(Self, Vec<(String, Batch)>)> {
         let mut contents = vec![0; SIZE];
         let Some(salt) = salt else {
+            // A log is written to only once its tree has a salt.
+            if file.len().map_err(failure)? == SIZE as u64 {
+                file.read(0, &mut contents).map_err(failure)?;
+                if contents.iter().any(|byte| *byte != 0) {
+                    return Err(Error::new(Errno::EIO, "the store is damaged: it has a log, but its tree is gone"));
+                }
+            }
             // Real zeros, since filling a hole would make each sync write the file's own metadata.
             let made =
                 file.set_len(SIZE as u64).and_then(|()| file.write(0, &contents)).and_then(|()| file.sync_data());

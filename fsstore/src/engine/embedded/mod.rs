@@ -9,7 +9,7 @@ mod reads;
 mod room;
 mod tree;
 
-use std::{collections::BTreeMap, path::PathBuf, sync::Arc};
+use std::{collections::BTreeMap, os::unix::fs::MetadataExt, path::PathBuf, sync::Arc};
 
 use async_trait::async_trait;
 use bytes::Bytes;
@@ -21,7 +21,7 @@ use self::{
     log::Log,
     reads::{FrozenTable, TreeReader},
     room::Room,
-    tree::{Opener, Tree},
+    tree::{Occasion, Opener, Tree},
 };
 use super::{
     Batch, Database, Engine, Reader, Space,
@@ -37,6 +37,8 @@ const CHECKPOINT_AT: usize = log::SIZE / 4 * 3;
 const LARGEST_LOGGED: usize = log::SIZE / 4;
 /// Only a batch as small as deletes make may use up what is kept for a full disk.
 const LARGEST_RESCUED: usize = 64 << 10;
+/// More than this goes into a blob, which cannot use the room that is free inside the tree.
+const LARGEST_IN_TREE: u64 = 65 << 10;
 
 /// A [`Database`] in local files.
 pub struct Embedded(Arc<Shared>);
@@ -88,6 +90,7 @@ impl Embedded {
         let recover = |shared: &Shared| {
             // Opening the tree locks it, and so keeps a second process away from the log.
             let salt = shared.with_ballast(|| shared.tree.salt())?;
+            shared.tree.recall_slack()?;
             let (mut log, batches) = Log::open(open_log()?, salt)?;
             batches.into_iter().for_each(|(table, batch)| shared.remember(&table, batch));
             if salt.is_none() {
@@ -166,6 +169,12 @@ impl Shared {
     fn flush(&self, log: &mut Log) -> Result<()> {
         if self.logged.read().is_empty() { Ok(()) } else { self.checkpoint(log, None) }
     }
+
+    fn tidy(&self, log: &mut Log, occasion: Occasion) -> Result<()> {
+        self.with_ballast(|| self.flush(log))?;
+        let Some((file, _)) = &self.disk else { return Ok(()) };
+        self.with_ballast(|| self.tree.compact_if_worthwhile(file.metadata()?.blocks() * 512, occasion))
+    }
 }
 
 #[async_trait]
@@ -189,24 +198,21 @@ impl Database for Embedded {
             return Ok(());
         }
         let has_room = async || {
-            let reusable = self.0.tree.slack() / 2;
+            let reusable = if bytes <= LARGEST_IN_TREE { self.0.tree.slack() / 2 } else { 0 };
             let owed = if self.0.logged.read().is_empty() { 0 } else { log::SIZE as u64 };
             Ok::<_, Error>(self.space().await?.is_none_or(|space| space.available + reusable >= bytes + owed))
         };
         if has_room().await? {
             return Ok(());
         }
-        // Deletes free nothing, and writes take nothing, until they are in the tree.
-        let _ = self.0.run(|shared| shared.as_writer(|log| shared.flush(log))).await;
+        // Deletes free nothing, and writes take nothing, until they are in the tree. A writer that
+        // keeps trying keeps the store from being idle, so the tree is compacted here too.
+        let _ = self.0.run(|shared| shared.as_writer(|log| shared.tidy(log, Occasion::DiskFull))).await;
         Errno::ENOSPC.when(!has_room().await?)
     }
 
     async fn tidy(&self) -> Result<()> {
-        let tidy = |shared: &Shared, log: &mut Log| {
-            shared.with_ballast(|| shared.flush(log))?;
-            shared.disk.as_ref().map_or(Ok(()), |(file, _)| shared.tree.compact_if_worthwhile(file.metadata()?.len()))
-        };
-        self.0.run(move |shared| shared.as_writer(|log| tidy(shared, log))).await
+        self.0.run(|shared| shared.as_writer(|log| shared.tidy(log, Occasion::Idle))).await
     }
 
     async fn verify(&self) -> Result<()> {

@@ -11,7 +11,9 @@ use crate::engine::{Key, Row, Span};
 
 /// The table and the key of the log's salt.
 const SALT: (&str, &[u8]) = ("log", b"salt");
-/// Compaction stops all reads, so it is done only when little would be left to move.
+/// Where the estimate of the file's free bytes is kept from one run to the next.
+const SLACK: (&str, &[u8]) = ("log", b"slack");
+/// Compaction stops all reads, so it is quick only if no more than this is left to move.
 const COMPACT_AT_MOST: u64 = 256 << 20;
 
 pub(super) type Opener = dyn Fn() -> Result<redb::Database, redb::DatabaseError> + Send + Sync;
@@ -25,8 +27,15 @@ pub(super) struct Tree {
     /// Taken exclusively only to reopen, check, compact or close.
     state: RwLock<State>,
     opener: Box<Opener>,
-    /// About how many bytes of the file are free, counted since it was opened or compacted.
+    /// About how many bytes of the file are free, counted since it was compacted.
     slack: AtomicU64,
+}
+
+/// Why the tree might be compacted.
+#[derive(Clone, Copy)]
+pub(super) enum Occasion {
+    Idle,
+    DiskFull,
 }
 
 enum State {
@@ -77,7 +86,16 @@ impl Tree {
 
     /// The salt of the log's records that this tree does not have.
     pub(super) fn salt(&self) -> Result<Option<u64>> {
-        let value = self.read(SALT.0, |table| get(&table, &[SALT.1.into()]))?.pop().flatten();
+        self.number(SALT)
+    }
+
+    /// Takes up the last run's estimate of the free bytes.
+    pub(super) fn recall_slack(&self) -> Result<()> {
+        self.number(SLACK).map(|slack| self.slack.store(slack.unwrap_or(0), Relaxed))
+    }
+
+    fn number(&self, (table, key): (&str, &'static [u8])) -> Result<Option<u64>> {
+        let value = self.read(table, |table| get(&table, &[key.into()]))?.pop().flatten();
         Ok(value.and_then(|value| Some(u64::from_be_bytes(value[..].try_into().ok()?))))
     }
 
@@ -98,9 +116,12 @@ impl Tree {
                     removed += old.map_or(0, |old| footprint(key, old.value()));
                 }
             }
-            transaction.open_table(definition(SALT.0))?.insert(SALT.1, &salt.to_be_bytes()[..])?;
+            let slack = (self.slack() + removed).saturating_sub(added);
+            for ((table, key), number) in [(SALT, salt), (SLACK, slack)] {
+                transaction.open_table(definition(table))?.insert(key, &number.to_be_bytes()[..])?;
+            }
             transaction.commit()?;
-            let _ = self.slack.fetch_update(Relaxed, Relaxed, |slack| Some((slack + removed).saturating_sub(added)));
+            self.slack.store(slack, Relaxed);
             Ok(())
         });
         // Reading must not go on from pages that were never written.
@@ -122,12 +143,19 @@ impl Tree {
         self.slack.load(Relaxed)
     }
 
-    /// `length` is that of the file.
-    pub(super) fn compact_if_worthwhile(&self, length: u64) -> Result<()> {
+    /// `size` is what the file takes of the disk.
+    pub(super) fn compact_if_worthwhile(&self, size: u64, occasion: Occasion) -> Result<()> {
         let slack = self.slack();
-        if slack < (1 << 20).max(length / 4) || length.saturating_sub(2 * slack) > COMPACT_AT_MOST {
+        let (gains_much, is_quick) = (slack >= size / 4, size.saturating_sub(2 * slack) <= COMPACT_AT_MOST);
+        let is_worthwhile = match occasion {
+            Occasion::Idle => gains_much && is_quick,
+            Occasion::DiskFull => gains_much || is_quick,
+        };
+        if slack < 1 << 20 || !is_worthwhile {
             return Ok(());
         }
+        // This opens the database again, if an earlier error has broken it.
+        self.salt()?;
         let State::Open(database) = &mut *self.state.write() else { return Ok(()) };
         match database.compact(redb::CompactionMode::Balanced) {
             Err(redb::CompactionError::TransactionInProgress) => Ok(()),

@@ -100,7 +100,7 @@ async fn after_random_overwrites_space_settles_within_twice_a_fresh_copys() {
     let mut model = vec![0; mebibytes << 20];
     random.fill_bytes(&mut model);
     let mut server = TestServer::start().await;
-    let client = server.uncached_client().await;
+    let (client, empty) = (server.uncached_client().await, space_of(&server));
     client.write("/file", &model).await.unwrap();
     let fresh = space_of(&server);
 
@@ -119,7 +119,11 @@ async fn after_random_overwrites_space_settles_within_twice_a_fresh_copys() {
         tokio::time::sleep(Duration::from_millis(700)).await;
         sizes.push(space_of(&server));
     }
-    println!("fresh {fresh}, overwritten {peak}, settled {} after {:?}", space_of(&server), started.elapsed());
+    println!(
+        "empty {empty}, fresh {fresh}, overwritten {peak}, settled {} after {:?}",
+        space_of(&server),
+        started.elapsed()
+    );
     assert!(client.read("/file").await.unwrap() == model);
     server.stop_and_fsck().await;
 }
