@@ -93,8 +93,8 @@ async fn power_loss_under_group_commit_leaves_a_prefix_of_each_writers_history()
 async fn power_loss_keeps_batches_that_fill_the_log_or_are_too_large_for_it() {
     let (disk, random) = (Disk::default(), &mut StdRng::seed_from_u64(6));
     disk.mark(0, 0);
-    disk.record();
     let engine = store_on(&disk).await.1.engine("e").await.unwrap();
+    disk.record();
     // Each batch overwrites the same two keys, so an old record that is replayed would show.
     let value =
         |number: usize| Some(bytes(number as u64, [100, 9000, 200_000, 200_000, 200_000, 600_000][number % 11 % 6]));
@@ -130,6 +130,15 @@ async fn a_large_batch_that_fails_at_any_point_is_either_there_or_not_for_good()
         let found = after.get(vec!["before".into(), "large".into(), "after".into()]).await.unwrap();
         assert!(found == [Some("kept".into()), large, Some("kept".into())], "{count} from {first}");
     }
+}
+
+#[tokio::test]
+async fn a_first_start_that_was_cut_short_does_not_spoil_the_folder() {
+    let folder = tempfile::tempdir().unwrap();
+    std::fs::write(folder.path().join("FORMAT"), "farwalk store 1\n").unwrap();
+    std::fs::write(folder.path().join("metadata.redb"), vec![0; 1 << 20]).unwrap();
+    let store = farwalk_fsstore::Store::open_folder(folder.path(), 1 << 20).await.unwrap();
+    assert_eq!(store.volume_names().await.unwrap(), [""; 0]);
 }
 
 #[tokio::test]

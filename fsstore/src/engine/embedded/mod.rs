@@ -9,7 +9,13 @@ mod reads;
 mod room;
 mod tree;
 
-use std::{collections::BTreeMap, os::unix::fs::MetadataExt, path::PathBuf, sync::Arc};
+use std::{
+    collections::BTreeMap,
+    fs::File,
+    os::unix::fs::{FileExt, MetadataExt},
+    path::{Path, PathBuf},
+    sync::Arc,
+};
 
 use async_trait::async_trait;
 use bytes::Bytes;
@@ -57,9 +63,11 @@ impl Embedded {
     /// Opens or makes the database in `folder`, with `cache_bytes` for its pages.
     pub async fn open(folder: PathBuf, cache_bytes: usize) -> Result<Self> {
         let (tree, log) = (folder.join(TREE_FILE), folder.join(LOG_FILE));
+        let path = folder.clone();
+        let _alone = blocking(move || begin_start(&path)).await?;
         let disk = Some((tree.clone(), Room::new(folder.clone())));
         let open_log = move || {
-            let file = std::fs::File::options().read(true).write(true).create(true).truncate(false).open(log)?;
+            let file = File::options().read(true).write(true).create(true).truncate(false).open(log)?;
             crate::folder::sync(&folder)?;
             Ok(Box::new(FileBackend::new(file)) as _)
         };
@@ -101,6 +109,24 @@ impl Embedded {
         };
         shared.run(recover).await.map(|()| Self(shared))
     }
+}
+
+/// Keeps other processes from starting in `folder` until the result is dropped, and clears away a
+/// tree that the very first start did not finish making, which redb would refuse.
+fn begin_start(folder: &Path) -> Result<File> {
+    let alone = File::open(folder)?;
+    // Where a folder cannot be locked, the tree's own lock must do.
+    let _ = alone.lock();
+    // redb writes its magic number last, and the log is made after that.
+    let mut magic = [0u8; 8];
+    if !folder.join(LOG_FILE).try_exists()?
+        && let Ok(tree) = File::options().read(true).write(true).open(folder.join(TREE_FILE))
+        && tree.read_exact_at(&mut magic, 0).is_ok()
+        && magic == [0; 8]
+    {
+        tree.set_len(0)?;
+    }
+    Ok(alone)
 }
 
 impl Shared {
