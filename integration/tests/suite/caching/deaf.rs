@@ -67,6 +67,10 @@ macro_rules! service {
                 not_relayed()
             }
 
+            async fn status(&self, _: Request<v1::StatusRequest>) -> Result<Response<v1::StatusResponse>, Status> {
+                not_relayed()
+            }
+
             async fn backup(&self, _: Request<v1::BackupRequest>) -> Result<Response<Self::BackupStream>, Status> {
                 not_relayed()
             }
