@@ -253,7 +253,7 @@ impl Namespace {
     #[inline]
     pub async fn revive(&self, ino: Ino, locator: &[u8]) -> Result<Node> {
         let (mount, inner) = self.split(ino)?;
-        let vnode = match self.caches.vnode(mount.id, inner) {
+        let vnode = match self.caches.start(mount.id, inner) {
             Some(vnode) => vnode,
             None if locator.is_empty() => mount.fs.vnode(inner).await?,
             None => mount.fs.revive(inner, locator).await?,
@@ -316,7 +316,14 @@ impl Source for Walker<'_> {
     #[inline]
     async fn child(&mut self, dir: &Node, name: Name<'_>, position: &Position<'_>) -> Result<Entry<Node>> {
         let namespace = self.namespace;
-        let entry = match namespace.caches.lookup(namespace.mount_of(dir).id, dir.inner(), name) {
+        let (caches, fs) = (&namespace.caches, namespace.mount_of(dir).id);
+        let cached = match position.is_last {
+            true => caches.lookup(fs, dir.inner(), name),
+            false => {
+                caches.passed(fs, dir.inner(), name).map(Entry::Found).or_else(|| caches.pass(fs, dir.inner(), name))
+            }
+        };
+        let entry = match cached {
             Some(entry) => {
                 self.steps.hits += 1;
                 entry.map(|vnode| namespace.beside(dir, vnode))

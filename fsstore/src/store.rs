@@ -30,7 +30,7 @@ pub struct Store {
     pub(crate) caches: Arc<Caches>,
     /// `None` if the kernel caches the blobs.
     pub(crate) blocks: Option<Arc<BlockCache>>,
-    shared: Option<Postgres>,
+    pub(crate) shared: Option<Postgres>,
     pub(crate) counters: Arc<CommitCounters>,
     /// A backup holds it shared, which keeps dead blobs from being deleted.
     pub(crate) backups: Arc<RwLock<()>>,

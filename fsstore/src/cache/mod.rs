@@ -2,13 +2,17 @@
 //!
 //! Both are sharded and bounded in bytes. Concurrent misses on a key wait for one load. Setting or
 //! forgetting a key cancels the load that is under way for it, so an answer that raced with a
-//! change is never installed.
+//! change is never installed. In front of both, `recent` gives each thread its own copies of the
+//! directories that it walks through.
+
+mod recent;
 
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 use farwalk_namei::{Ino, Name, NameBuf, Result, walk::Entry};
 use quick_cache::{Equivalent, Weighter, sync::Cache};
 
+use self::recent::{Recent, Step};
 use crate::{FsId, Stats, Vnode, stats::Counter};
 
 /// What a cached vnode and a cached name cost, with their share of the cache's own tables.
@@ -59,6 +63,7 @@ impl Weighter<(FsId, Ino), Vnode> for Footprint {
 pub struct Caches {
     vnodes: Cache<(FsId, Ino), Vnode, Footprint>,
     names: Cache<NameKey, Entry<Ino>, Footprint>,
+    recent: Recent,
     vnode_loads: Counter,
     name_loads: Counter,
     clears: AtomicU64,
@@ -71,6 +76,7 @@ impl Caches {
         Self {
             vnodes: Cache::with_weighter(pairs as usize, pairs * VNODE_BYTES, Footprint),
             names: Cache::with_weighter(pairs as usize, pairs * NAME_BYTES, Footprint),
+            recent: Recent::new(),
             vnode_loads: Counter::default(),
             name_loads: Counter::default(),
             clears: AtomicU64::new(0),
@@ -94,15 +100,46 @@ impl Caches {
         self.names.get(&NameRef(fs, dir, name))
     }
 
+    /// A cached vnode that many walks may start from.
+    #[inline]
+    pub fn start(&self, fs: FsId, ino: Ino) -> Option<Vnode> {
+        let step = Step { fs, from: ino, name: None };
+        self.recent.get(step).or_else(|| {
+            let version = self.recent.version(ino);
+            self.vnode(fs, ino).inspect(|vnode| self.recent.keep(step, [version; 2], vnode))
+        })
+    }
+
+    /// A directory that a walk passes through, if this thread has just been there.
+    #[inline]
+    pub fn passed(&self, fs: FsId, dir: Ino, name: Name<'_>) -> Option<Vnode> {
+        self.recent.get(Step { fs, from: dir, name: Some(name) })
+    }
+
+    /// As [`lookup`](Self::lookup), for a step that [`passed`](Self::passed) should know next time.
+    pub fn pass(&self, fs: FsId, dir: Ino, name: Name<'_>) -> Option<Entry<Vnode>> {
+        let dir_version = self.recent.version(dir);
+        let Entry::Found(ino) = self.name(fs, dir, name)? else { return self.lookup(fs, dir, name) };
+        let versions = [dir_version, self.recent.version(ino)];
+        let vnode = self.linked_vnode(fs, ino)?;
+        self.recent.keep(Step { fs, from: dir, name: Some(name) }, versions, &vnode);
+        Some(Entry::Found(vnode))
+    }
+
     /// What a name leads to, if the caches alone can tell.
     #[inline]
     pub fn lookup(&self, fs: FsId, dir: Ino, name: Name<'_>) -> Option<Entry<Vnode>> {
         Some(match self.name(fs, dir, name)? {
-            // A file that has no links lost this name after the name was read.
-            Entry::Found(ino) => Entry::Found(self.vnode(fs, ino).filter(|vnode| vnode.attr.nlink > 0)?),
+            Entry::Found(ino) => Entry::Found(self.linked_vnode(fs, ino)?),
             Entry::Absent => Entry::Absent,
             Entry::Whiteout => Entry::Whiteout,
         })
+    }
+
+    /// A file that has no links lost its name after the name was read.
+    #[inline]
+    fn linked_vnode(&self, fs: FsId, ino: Ino) -> Option<Vnode> {
+        self.vnode(fs, ino).filter(|vnode| vnode.attr.nlink > 0)
     }
 
     /// A vnode, from the table or else from `load`.
@@ -148,28 +185,34 @@ impl Caches {
 
     /// Records a vnode. The caller keeps other changes to it out meanwhile.
     pub fn set_vnode(&self, fs: FsId, vnode: Vnode) {
-        self.vnodes.insert((fs, vnode.attr.ino), vnode);
+        let ino = vnode.attr.ino;
+        self.vnodes.insert((fs, ino), vnode);
+        self.recent.outdate(ino);
     }
 
     /// Records a name. The caller keeps other changes to it out meanwhile.
     pub fn set_name(&self, fs: FsId, dir: Ino, name: NameBuf, entry: Entry<Ino>) {
         self.names.insert(NameKey(fs, dir, name), entry);
+        self.recent.outdate(dir);
     }
 
     /// Forgets a vnode.
     pub fn forget_vnode(&self, fs: FsId, ino: Ino) {
         self.vnodes.remove(&(fs, ino));
+        self.recent.outdate(ino);
     }
 
     /// Forgets a name.
     pub fn forget_name(&self, fs: FsId, dir: Ino, name: Name<'_>) {
         self.names.remove(&NameRef(fs, dir, name));
+        self.recent.outdate(dir);
     }
 
     /// Forgets everything.
     pub fn clear(&self) {
         self.names.clear();
         self.vnodes.clear();
+        self.recent.outdate_all();
         self.clears.fetch_add(1, SeqCst);
     }
 
@@ -248,6 +291,29 @@ mod tests {
             let (caches, fs) = (Caches::new(1 << 20), FsId::fresh());
             caches.load_name(fs, DIR, name(), caching, async { Ok(entry) }).await.unwrap();
             assert_eq!(caches.name(fs, DIR, name()).is_some(), kept, "{caching:?} {entry:?}");
+        }
+    }
+
+    #[test]
+    fn a_threads_copy_of_a_directory_ends_with_any_change_to_it_or_its_name() {
+        let attr = farwalk_namei::Attr::blank(Ino(7), farwalk_namei::FileType::Dir);
+        let mut child = Vnode { attr, parent: DIR, link_target: None, leasable: true };
+        child.attr.nlink = 2;
+        let changes: [fn(&Caches, FsId, Vnode); 5] = [
+            |caches, fs, child| caches.set_vnode(fs, child),
+            |caches, fs, child| caches.forget_vnode(fs, child.attr.ino),
+            |caches, fs, _| caches.set_name(fs, DIR, name().into(), Entry::Absent),
+            |caches, fs, _| caches.forget_name(fs, DIR, name()),
+            |caches, _, _| caches.clear(),
+        ];
+        for change in changes {
+            let (caches, fs) = (Caches::new(1 << 20), FsId::fresh());
+            caches.set_vnode(fs, child.clone());
+            caches.set_name(fs, DIR, name().into(), Entry::Found(Ino(7)));
+            assert_eq!(caches.pass(fs, DIR, name()), Some(Entry::Found(child.clone())));
+            assert_eq!(caches.passed(fs, DIR, name()), Some(child.clone()));
+            std::thread::scope(|scope| scope.spawn(|| change(&caches, fs, child.clone())).join().unwrap());
+            assert_eq!(caches.passed(fs, DIR, name()), None);
         }
     }
 
