@@ -22,7 +22,7 @@
 //! | `builder`, `client` | connecting, and a client's user, root and working directory |
 //! | `tls`, `config` | a client's certificate, and its configuration file |
 //! | `target`, `node`, `error` | what calls take and give |
-//! | `lookup`, `stepwise` | all of `namei`, by whole paths or a name at a time |
+//! | `lookup` | all of `namei`, by whole paths or a name at a time |
 //! | `names`, `attributes`, `contents`, `listing` | the file operations |
 //! | `file` | open files: read-ahead, write-behind and locks |
 //! | `watch` | streams of changes, and backups |
@@ -49,7 +49,6 @@ mod mount;
 mod names;
 mod node;
 mod status;
-mod stepwise;
 mod target;
 mod tls;
 mod watch;

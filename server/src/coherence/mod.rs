@@ -2,7 +2,7 @@
 //!
 //! | module | holds |
 //! |---|---|
-//! | `leases`, `activity` | who caches what, and which files are changing |
+//! | `leases` | who caches what, and which files are changing |
 //! | `gate` | the locks that lookups take, which hold changes back |
 //! | `advisory` | `flock` and `fcntl` locks |
 //! | `grace` | the wait for the clients of an earlier run |
@@ -10,7 +10,6 @@
 //!
 //! Each has one lock of its own, and none is taken while another is held.
 
-mod activity;
 pub(crate) mod advisory;
 pub(crate) mod gate;
 mod grace;

@@ -3,6 +3,13 @@
 //! Facts and recalls enter a client's stream while the table is locked, so the client sees them in
 //! the order in which they were true, and need only apply them. A change marks its files, recalls
 //! other clients' leases on them, and only then takes effect; no lease is granted while it lasts.
+//!
+//! This file grants leases, `recall` takes them back, `changes` brackets each change, and
+//! `activity` remembers which files are changing.
+
+mod activity;
+mod changes;
+mod recall;
 
 use std::{
     collections::VecDeque,
@@ -13,19 +20,19 @@ use std::{
     time::Instant,
 };
 
-use farwalk_fsstore::{FsId, Namespace};
-use farwalk_namei::NameBuf;
-use farwalk_proto::v1::{self, fact::Kind, session_response::Answer};
+pub(crate) use activity::Moment;
+pub(crate) use changes::{Aftermath, Undisturbed};
+use farwalk_fsstore::Namespace;
+use farwalk_proto::v1::{self, fact::Kind};
 use foldhash::HashMap;
 use parking_lot::Mutex;
 use smallvec::SmallVec;
-use tokio_util::sync::CancellationToken;
 
-pub(crate) use super::activity::Moment;
-use super::{
-    FileKey,
-    activity::{Activity, Mark},
+use self::{
+    activity::Activity,
+    recall::{Recall, Recalls},
 };
+use super::FileKey;
 use crate::stream::Outbox;
 
 /// Past either bound, a client's oldest leases are recalled to make room for its new ones.
@@ -72,14 +79,6 @@ impl Lessee {
     }
 }
 
-struct Recall {
-    id: u64,
-    keys: Vec<FileKey>,
-    /// Any heartbeat that is answered later reaches the client after the recall does.
-    deadline: Instant,
-    done: CancellationToken,
-}
-
 struct Holding {
     lessee: Arc<Lessee>,
     sole: bool,
@@ -101,53 +100,6 @@ struct Table {
     holdings: HashMap<FileKey, SmallVec<[Holding; 1]>>,
     total: usize,
     activity: Activity,
-}
-
-/// Recalls that have been sent. Someone must wait for them, or a silent client keeps its entries.
-#[must_use]
-pub(crate) struct Recalls {
-    leases: Arc<Leases>,
-    pending: Vec<(Arc<Lessee>, Arc<Recall>)>,
-}
-
-impl Recalls {
-    pub(crate) fn is_empty(&self) -> bool {
-        self.pending.is_empty()
-    }
-
-    /// Returns when each client has confirmed, or its lease has run out.
-    pub(crate) async fn wait(self) {
-        for (lessee, recall) in self.pending {
-            if tokio::time::timeout_at(recall.deadline.into(), recall.done.cancelled()).await.is_err() {
-                tracing::debug!(files = recall.keys.len(), "a lease ran out before its recall was confirmed");
-                self.leases.confirm(&lessee, recall.id);
-            }
-        }
-    }
-}
-
-/// The marks of a change that is under way. It must be passed to [`Leases::end_change`].
-#[must_use]
-pub(crate) struct Changing {
-    began: Moment,
-    files: SmallVec<[Mark; 4]>,
-    names: SmallVec<[Mark; 2]>,
-}
-
-/// For each file and name of a change, whether it had that one to itself. If not, the change's
-/// result may already be out of date.
-pub(crate) struct Undisturbed {
-    pub(crate) files: SmallVec<[bool; 4]>,
-    pub(crate) names: SmallVec<[bool; 2]>,
-}
-
-/// What a change tells the client that made it.
-#[derive(Default)]
-pub(crate) struct Aftermath {
-    /// Each is sent if the client holds the lease.
-    pub(crate) updates: Vec<Offer>,
-    /// Facts about a new file, which are granted as a read's are.
-    pub(crate) offers: Vec<Offer>,
 }
 
 impl Leases {
@@ -224,115 +176,6 @@ impl Leases {
         self.recall(table, &oldest, |holding| Arc::ptr_eq(&holding.lessee, lessee))
     }
 
-    /// Sends one recall to each client that has a `wanted` lease on any of `keys`. Recalls that are
-    /// already under way are waited for too.
-    fn recall(self: &Arc<Self>, table: &mut Table, keys: &[FileKey], wanted: impl Fn(&Holding) -> bool) -> Recalls {
-        let mut fresh: HashMap<usize, (Arc<Lessee>, u64, Vec<FileKey>)> = HashMap::default();
-        let mut pending = Vec::new();
-        for key in keys {
-            for holding in table.holdings.get_mut(key).into_iter().flatten().filter(|holding| wanted(holding)) {
-                let lessee = &holding.lessee;
-                if let Some(id) = holding.recall {
-                    pending.extend(lessee.state.lock().recalls.get(&id).map(|recall| (lessee.clone(), recall.clone())));
-                    continue;
-                }
-                let (_, id, keys) = fresh
-                    .entry(Arc::as_ptr(lessee).addr())
-                    .or_insert_with(|| (lessee.clone(), self.tick().0, Vec::new()));
-                keys.push(*key);
-                holding.recall = Some(*id);
-            }
-        }
-        for (lessee, id, keys) in fresh.into_values() {
-            let inos =
-                keys.iter().filter_map(|FileKey(fs, ino)| Some(lessee.namespace.mount_by_id(*fs)?.outer(*ino).0));
-            lessee.outbox.notify(Vec::new(), Some(Answer::Recall(v1::Recall { id, inos: inos.collect() })));
-            let recall = Arc::new(Recall { id, keys, deadline: lessee.expires(), done: CancellationToken::new() });
-            lessee.state.lock().recalls.insert(id, recall.clone());
-            pending.push((lessee, recall));
-        }
-        Recalls { leases: self.clone(), pending }
-    }
-
-    /// Ends the leases of a recall.
-    pub(crate) fn confirm(&self, lessee: &Arc<Lessee>, id: u64) {
-        let mut table = self.table.lock();
-        let recall = lessee.state.lock().recalls.remove(&id);
-        if let Some(recall) = recall {
-            recall.keys.iter().for_each(|key| self.remove(&mut table, *key, lessee));
-            recall.done.cancel();
-        }
-    }
-
-    /// Ends every lease of a client that has given them up, or whose time is over.
-    pub(crate) fn end_lessee(&self, lessee: &Arc<Lessee>) {
-        let mut table = self.table.lock();
-        let mut state = lessee.state.lock();
-        state.ended = true;
-        std::mem::take(&mut state.granted).into_iter().for_each(|key| self.remove(&mut table, key, lessee));
-        for recall in std::mem::take(&mut state.recalls).into_values() {
-            recall.keys.iter().for_each(|key| self.remove(&mut table, *key, lessee));
-            recall.done.cancel();
-        }
-    }
-
-    fn remove(&self, table: &mut Table, key: FileKey, lessee: &Arc<Lessee>) {
-        let Some(holdings) = table.holdings.get_mut(&key) else { return };
-        if let Some(index) = holdings.iter().position(|holding| Arc::ptr_eq(&holding.lessee, lessee)) {
-            self.sole_leases.fetch_sub(holdings.swap_remove(index).sole.into(), SeqCst);
-            table.total -= 1;
-        }
-        if holdings.is_empty() {
-            table.holdings.remove(&key);
-        }
-    }
-
-    /// Marks files and names as changing, and recalls the leases on the files but `author`'s own.
-    pub(crate) fn begin_change(
-        self: &Arc<Self>,
-        files: &[FileKey],
-        names: &[(FileKey, &NameBuf)],
-        author: Option<&Arc<Lessee>>,
-    ) -> (Changing, Recalls) {
-        let mut table = self.table.lock();
-        let began = self.tick();
-        let is_foreign = |holding: &Holding| !is_of(holding, author);
-        for key in files {
-            let recalls = table.holdings.get(key).is_some_and(|holdings| holdings.iter().any(is_foreign));
-            table.activity.warm(key, recalls);
-        }
-        let changing = Changing {
-            began,
-            files: files.iter().map(|key| table.activity.begin(key, began)).collect(),
-            names: names.iter().map(|name| table.activity.begin(name, began)).collect(),
-        };
-        (changing, self.recall(&mut table, files, is_foreign))
-    }
-
-    /// Removes a change's marks, and brings the cache of its author up to date.
-    pub(crate) fn end_change(
-        self: &Arc<Self>,
-        changing: Changing,
-        author: Option<&Arc<Lessee>>,
-        aftermath: impl FnOnce(&Undisturbed) -> Aftermath,
-    ) -> Option<Recalls> {
-        let mut table = self.table.lock();
-        let now = self.tick();
-        let undisturbed = Undisturbed {
-            files: changing.files.into_iter().map(|mark| table.activity.end(mark, now)).collect(),
-            names: changing.names.into_iter().map(|mark| table.activity.end(mark, now)).collect(),
-        };
-        let lessee = author?;
-        let Aftermath { updates, offers } = aftermath(&undisturbed);
-        let mut facts = self.grant(&mut table, lessee, changing.began, offers);
-        let updates = updates.into_iter().filter(|(key, _)| table.is_held(*key, lessee));
-        facts.extend(updates.map(|(_, kind)| v1::Fact { kind: Some(kind) }));
-        if !facts.is_empty() {
-            lessee.outbox.notify(facts, None);
-        }
-        Some(self.evict(&mut table, lessee))
-    }
-
     /// Whether `lessee` has a lease on the file, or is still giving one back.
     pub(crate) fn holds(&self, lessee: &Arc<Lessee>, key: FileKey) -> bool {
         self.table
@@ -340,20 +183,6 @@ impl Leases {
             .holdings
             .get(&key)
             .is_some_and(|holdings| holdings.iter().any(|holding| is_of(holding, Some(lessee))))
-    }
-
-    /// Recalls every lease on files that have already changed.
-    pub(crate) fn revoke(self: &Arc<Self>, keys: &[FileKey]) -> Recalls {
-        let (changing, recalls) = self.begin_change(keys, &[], None);
-        self.end_change(changing, None, |_| Aftermath::default());
-        recalls
-    }
-
-    pub(super) fn revoke_all(self: &Arc<Self>, fs: FsId) -> Recalls {
-        let mut table = self.table.lock();
-        table.activity.stir_all(self.tick());
-        let keys: Vec<_> = table.holdings.keys().copied().filter(|key| key.0 == fs).collect();
-        self.recall(&mut table, &keys, |_| true)
     }
 
     /// Recalls the sole leases that hide the newest attributes of any of `keys` from `reader`.
