@@ -29,6 +29,7 @@ pub struct NewNode {
     rdev: u64,
     set: SetAttr,
     replace: bool,
+    parents: Option<Mode>,
 }
 
 impl NewNode {
@@ -38,7 +39,7 @@ impl NewNode {
     /// An empty file of any type but a link, with mode 0755 if it is a directory and else 0644.
     pub fn new(kind: FileType) -> Self {
         let mode = if kind == FileType::Dir { DIR_MODE } else { FILE_MODE };
-        Self { kind, mode, contents: Bytes::new(), rdev: 0, set: SetAttr::new(), replace: false }
+        Self { kind, mode, contents: Bytes::new(), rdev: 0, set: SetAttr::new(), replace: false, parents: None }
     }
 
     /// A regular file.
@@ -70,6 +71,11 @@ impl NewNode {
     pub fn replace(self) -> Self {
         Self { replace: true, ..self }
     }
+
+    /// First makes the directories that are missing on the way, with this mode.
+    pub fn parents(self, mode: Mode) -> Self {
+        Self { parents: Some(mode), ..self }
+    }
 }
 
 impl Client {
@@ -92,7 +98,7 @@ impl Client {
     }
 
     async fn send_make(&self, target: &Target, new: NewNode) -> Result<v1::MakeResponse> {
-        let NewNode { kind, mode, contents, rdev, set, replace } = new;
+        let NewNode { kind, mode, contents, rdev, set, replace, parents } = new;
         let (r#type, mode, attributes) = (kind as i32, mode.bits(), (!set.is_empty()).then(|| (&set).into()));
         self.call(
             target,
@@ -105,6 +111,7 @@ impl Client {
                 rdev,
                 attributes,
                 replace,
+                parents_mode: parents.map(Mode::bits),
             },
         )
         .await
@@ -118,28 +125,13 @@ impl Client {
     /// Makes a directory and any that are missing above it, and returns it. One that exists is no
     /// error.
     pub async fn create_dir_all(&self, target: impl Into<Target>) -> Result<Node> {
-        let whole = target.into();
-        let mut missing = vec![whole.clone()];
-        let mut climbs = true;
-        while let Some(dir) = missing.pop() {
-            let above = Path::new(OsStr::from_bytes(&dir.path)).parent().filter(|above| !above.as_os_str().is_empty());
-            let made = match (self.create_dir(&dir).await, above) {
-                (Err(error), Some(above)) if error.errno() == Errno::ENOENT && climbs => {
-                    let above = Target { path: path_bytes(above), hint: None, ..dir.clone() };
-                    missing.extend([dir, above]);
-                    continue;
-                }
-                (Err(error), _) if error.errno() == Errno::EEXIST => {
-                    self.metadata(&dir).await.ok().filter(|node| node.is_dir()).ok_or(error)
-                }
-                (made, _) => made,
-            };
-            climbs = false;
-            if made.is_err() || missing.is_empty() {
-                return made.map_err(|error| error.on(&whole.path));
+        let target = target.into();
+        match self.make(&target, NewNode::new(FileType::Dir).parents(DIR_MODE)).await {
+            Err(error) if error.errno() == Errno::EEXIST => {
+                self.metadata(&target).await.ok().filter(|node| node.is_dir()).ok_or(error)
             }
+            made => made,
         }
-        Err(Errno::ENOENT.into())
     }
 
     /// Makes `link` a symbolic link to `original`.

@@ -46,17 +46,24 @@ pub(crate) struct Mkdir {
 
 impl Mkdir {
     pub(crate) async fn run(self, client: &Client, console: &mut Console) -> Outcome {
-        // Each directory, and whether it is an operand. Those above one are all tried at once.
+        // Each directory, and whether it is an operand. The server makes those above one, unless each is
+        // to be reported.
         let (mut wanted, mut seen) = (Vec::<(&Path, bool)>::new(), HashSet::new());
         for path in &self.paths {
-            let above = path.ancestors().skip(1).filter(|above| self.parents && above.file_name().is_some());
+            let above =
+                path.ancestors().skip(1).filter(|above| self.parents && self.verbose && above.file_name().is_some());
             let above: Vec<_> = above.filter(|above| seen.insert(*above)).collect();
             wanted.extend(above.into_iter().rev().map(|above| (above, false)).chain([(&**path, true)]));
             seen.insert(path);
         }
-        let parent = NewNode::new(FileType::Dir).mode(modes::masked(0o777).with(Mode::new(0o300)));
+        let parent_mode = modes::masked(0o777).with(Mode::new(0o300));
         let make = async |&(path, is_operand): &(&Path, bool)| {
-            let new = if is_operand { new_node(FileType::Dir, self.mode.as_ref()) } else { parent.clone() };
+            let new = if is_operand {
+                new_node(FileType::Dir, self.mode.as_ref())
+            } else {
+                NewNode::new(FileType::Dir).mode(parent_mode)
+            };
+            let new = if self.parents && !self.verbose { new.parents(parent_mode) } else { new };
             match client.make(path, new).await {
                 Err(error) if error.errno() == Errno::EEXIST && self.parents && is_operand => {
                     client.metadata(path).await.ok().filter(|node| node.is_dir()).map(|_| false).ok_or(error)

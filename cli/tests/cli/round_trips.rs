@@ -75,7 +75,7 @@ fn a_one_shot_command_costs_at_most_three_round_trips() {
         (3, "put -a tree/f D/new"),
         (3, "put - D/new"),
         (2, "mkdir D/x D/y"),
-        (3, "mkdir -p D/x/y"),
+        (3, "mkdir -p D/x/y/z/w"),
         (2, "rm D/f D/g"),
         (2, "rmdir D/empty"),
         (3, "mv D/f D/g D/empty"),

@@ -46,6 +46,18 @@ fn new_file(request: &v1::MakeRequest) -> Result<NewFile> {
     Ok(NewFile { rdev, contents: request.contents.clone(), set, ..NewFile::new(kind, Mode::new(request.mode)) })
 }
 
+async fn make_parents(call: &mut Call<'_>, whole: &v1::Target, mode: Mode) -> Result<()> {
+    for end in (1..whole.path.len()).filter(|end| whole.path[*end] == b'/' && whole.path[end - 1] != b'/') {
+        let above = Some(v1::Target { path: whole.path.slice(..end), hint: None, ..whole.clone() });
+        let found = call.resolve(&above, Op::Create, Flags::empty()).await?;
+        if found.node.is_none() {
+            let (dir, at) = slot(&found)?;
+            call.apply(dir, Change::Make { at, new: NewFile::new(FileType::Dir, mode) }).await?;
+        }
+    }
+    Ok(())
+}
+
 impl ChangeOp for v1::MakeRequest {
     async fn perform(&self, call: &mut Call<'_>) -> Result<Done> {
         let new = new_file(self)?;
@@ -58,7 +70,17 @@ impl ChangeOp for v1::MakeRequest {
         {
             target.path.truncate(target.path.len() - 1);
         }
-        let found = call.new_name(&target, self.replace, flags).await?;
+        let found = match (call.new_name(&target, self.replace, flags).await, target.as_ref().zip(self.parents_mode)) {
+            (Err(error), Some((whole, mode))) if error.errno() == Errno::ENOENT => {
+                // The change's id stands for its last step. The others can be repeated freely.
+                let claim = call.claim.take();
+                let made = Box::pin(make_parents(call, whole, Mode::new(mode))).await;
+                call.claim = claim;
+                made?;
+                call.new_name(&target, self.replace, flags).await?
+            }
+            (found, _) => found?,
+        };
         rules::check_make(&call.user, new.kind)?;
         let (dir, at) = slot(&found)?;
         call.apply(dir, Change::Make { at, new }).await
