@@ -3,6 +3,7 @@
 use std::{
     io::Write,
     net::SocketAddr,
+    path::PathBuf,
     process::Stdio,
     time::{Duration, Instant},
 };
@@ -25,13 +26,36 @@ pub(crate) enum Transport {
     Tls,
 }
 
-async fn connect(server: &ServerProcess, _transport: Transport, address: SocketAddr) -> Client {
-    server.bare_builder().server(address.to_string()).cache_bytes(0).connect().await.unwrap()
+/// A server, and what its clients need to be let in.
+struct Served(ServerProcess, Transport);
+
+impl Served {
+    fn start(transport: Transport) -> Self {
+        let Transport::Tls = transport else { return Self(ServerProcess::start(), transport) };
+        let folder = tempfile::tempdir().unwrap();
+        let mut cert = farwalk_integration::farwalk(folder.path());
+        cert.current_dir(folder.path()).args(["cert", "init", "127.0.0.1", "--client", "bench"]);
+        assert!(cert.output().unwrap().status.success());
+        std::fs::write(folder.path().join("farwalk.toml"), include_str!("../peers/tls.toml")).unwrap();
+        Self(ServerProcess::in_folder(folder, ["--config", "farwalk.toml"]), transport)
+    }
+
+    fn client_config(&self) -> Option<PathBuf> {
+        matches!(self.1, Transport::Tls).then(|| self.0.folder().join("farwalk-tls/clients/bench/client.toml"))
+    }
+
+    async fn connect(&self, address: SocketAddr) -> Client {
+        let mut builder = self.0.bare_builder().server(address.to_string()).cache_bytes(0);
+        if let Some(file) = self.client_config() {
+            builder = builder.config_file(file).unwrap();
+        }
+        builder.connect().await.unwrap()
+    }
 }
 
 pub(crate) async fn run(transport: Transport) {
-    let (server, tree, how) = (ServerProcess::start(), Tree::new(), Lookup::new());
-    let (client, mut echo) = (connect(&server, transport, server.address()).await, EchoStream::start().await);
+    let (server, tree, how) = (Served::start(transport), Tree::new(), Lookup::new());
+    let (client, mut echo) = (server.connect(server.0.address()).await, EchoStream::start().await);
     tree.make_in(&client).await;
     let look = async |index: usize| drop(client.lookup(&tree.files[index % tree.files.len()], &how).await.unwrap());
     let batches: Vec<_> = tree.files.chunks_exact(1024).collect();
@@ -58,9 +82,8 @@ pub(crate) async fn run(transport: Transport) {
         report(name, median(rounds.iter().map(|round| round[index]).collect()));
     }
 
-    let link = Relay::delayed(server.address(), Duration::from_millis(1));
-    let (far, linked) =
-        (connect(&server, transport, link.address()).await, tree.files.iter().map(|file| Tree::through_links(file)));
+    let link = Relay::delayed(server.0.address(), Duration::from_millis(1));
+    let (far, linked) = (server.connect(link.address()).await, tree.files.iter().map(|file| Tree::through_links(file)));
     let linked: Vec<_> = linked.collect();
     report(
         "linked_1ms_us",
@@ -96,12 +119,13 @@ async fn p99(look: impl AsyncFn(usize)) -> f64 {
 }
 
 /// Paths a second through `farwalk --json lookup --stdin`, from its start to its exit.
-fn command_rate(server: &ServerProcess, tree: &Tree) -> f64 {
+fn command_rate(server: &Served, tree: &Tree) -> f64 {
     const COUNT: usize = 400_000;
     let mut list = std::io::BufWriter::new(tempfile::NamedTempFile::new().unwrap());
     tree.files.iter().cycle().take(COUNT).for_each(|file| writeln!(list, "{file}").unwrap());
     let (list, started) = (list.into_inner().unwrap(), Instant::now());
-    let mut command = server.command();
+    let mut command = server.0.command();
+    command.envs(server.client_config().map(|file| ("FARWALK_CLIENT_CONFIG", file)));
     assert!(
         command
             .args(["--json", "lookup", "--stdin"])

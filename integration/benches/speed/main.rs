@@ -27,6 +27,8 @@ fn main() {
         ["lookups"] => one_thread().block_on(lookups::run(lookups::Transport::Plain)),
         ["lookups", "tls"] => one_thread().block_on(lookups::run(lookups::Transport::Tls)),
         ["echo", address] => threads().block_on(echo::serve(address.parse().unwrap())),
+        ["relay", server, microseconds] => relay(server, number(microseconds)),
+        ["tree", folder] => measure::Tree::new().write_to(folder.as_ref()),
         ["commits"] => one_thread().block_on(storage::commits()),
         ["overwrites"] => one_thread().block_on(storage::overwrites()),
         ["files", count] => one_thread().block_on(scale::files(number(count))),
@@ -35,4 +37,12 @@ fn main() {
         ["sessions", seconds] => threads().block_on(scale::sessions(number(seconds))),
         _ => panic!("there is no such benchmark; see integration/benches/speed/main.rs"),
     }
+}
+
+/// A slow link for the peers. It prints its port, and runs until its standard input ends.
+fn relay(server: &str, microseconds: u64) {
+    let relay =
+        farwalk_integration::Relay::delayed(server.parse().unwrap(), std::time::Duration::from_micros(microseconds));
+    println!("{}", relay.address().port());
+    std::io::read_to_string(std::io::stdin()).unwrap();
 }

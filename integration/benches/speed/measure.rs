@@ -91,6 +91,17 @@ impl Tree {
         linked.map(|dir| dir.rsplit_once('/').unwrap()).map(|(parent, name)| (name, format!("{parent}/to_{name}")))
     }
 
+    /// Makes the tree in a local folder, with its paths in the files `plain` and `linked`.
+    pub(crate) fn write_to(&self, folder: &std::path::Path) {
+        let local = |path: &str| folder.join(&path[1..]);
+        self.dirs.iter().for_each(|dir| std::fs::create_dir(local(dir)).unwrap());
+        self.files.iter().for_each(|file| std::fs::write(local(file), "").unwrap());
+        self.links().for_each(|(target, link)| std::os::unix::fs::symlink(target, local(&link)).unwrap());
+        let linked: Vec<_> = self.files.iter().map(|file| Self::through_links(file)).collect();
+        std::fs::write(local("/plain"), self.files.join("\n")).unwrap();
+        std::fs::write(local("/linked"), linked.join("\n")).unwrap();
+    }
+
     pub(crate) async fn make_in(&self, client: &farwalk_client::Client) {
         for level in self.dirs.chunk_by(|a, b| a.len() == b.len()) {
             futures::future::try_join_all(level.iter().map(|dir| client.create_dir(dir))).await.unwrap();

@@ -49,8 +49,7 @@ pub(crate) async fn run() {
         futures::future::join_all(level.iter().map(|dir| make(&namespace, dir, FileType::Dir))).await;
     }
     futures::future::join_all(tree.files.iter().map(|file| make(&namespace, file, FileType::File))).await;
-    tree.dirs.iter().for_each(|dir| std::fs::create_dir(folder.path().join(&dir[1..])).unwrap());
-    tree.files.iter().for_each(|file| std::fs::write(folder.path().join(&file[1..]), "").unwrap());
+    tree.write_to(folder.path());
 
     // An ordinary user, so that every permission is really checked.
     let (user, local) = (Credentials::new(1000, 1000), std::fs::File::open(folder.path()).unwrap());
