@@ -13,7 +13,7 @@ use tokio::sync::RwLock;
 use crate::{
     BlobsUrl, Caches, Report, Stats, Volume, VolumeOptions, blocking,
     bucket::Pairing,
-    engine::{Claim, Database, DatabaseUrl, Embedded, Engine, Postgres, Reader},
+    engine::{self, Claim, Database, DatabaseUrl, Embedded, Engine, Postgres, Reader},
     folder,
     stats::CommitCounters,
     volume::{self, BlockCache},
@@ -181,7 +181,10 @@ impl Store {
         self.database.verify().await?;
         let mut reports = Vec::new();
         for (name, records) in self.volume_snapshots().await? {
-            reports.push((name, volume::check(&*records, &self.objects).await?));
+            // A restore that was refused leaves an empty map, which is no volume.
+            if !records.range(engine::everything(), 1).await?.is_empty() {
+                reports.push((name, volume::check(&*records, &self.objects).await?));
+            }
         }
         Ok(reports)
     }

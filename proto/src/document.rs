@@ -53,7 +53,7 @@ impl Document {
             let line = self.text.get(self.line_around(span.start)).unwrap_or_default();
             let message = match unknown_key(error.message()) {
                 Some((key, known)) => format!("unknown key `{key}`; {}", advice_on_key::<T>(key, &known)),
-                None => format!("{}{}", error.message().replace("field `", "key `"), advice_on_syntax(line)),
+                None => format!("{}{}", in_plain_words(error.message()), advice_on_syntax(line)),
             };
             self.mistake(span, message)
         })
@@ -189,6 +189,10 @@ pub(crate) fn decode(bytes: &[u8]) -> Result<String, usize> {
     };
     let end = text.find('\0').or((!is_whole).then_some(text.len()));
     end.map_or_else(|| Ok(text.trim_start_matches('\u{feff}').into()), |end| Err(text[..end].split('\n').count()))
+}
+
+fn in_plain_words(complaint: &str) -> String {
+    complaint.replace("field `", "key `").replace("expected i64", "expected a whole number, without quotes")
 }
 
 /// The key and the known ones in serde's complaint.

@@ -2,13 +2,20 @@
 
 #![allow(clippy::unwrap_used, reason = "a failure here is a failed test")]
 
+mod arbitrary;
 mod caching;
+mod config;
+mod credentials;
 mod faults;
 mod files;
 mod host_directories;
 mod kernel;
+mod limits;
 mod local_stores;
 mod lookup;
 mod messages;
+mod monitoring;
+mod reload;
 mod semantics;
+mod tls;
 mod unions;

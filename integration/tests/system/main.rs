@@ -5,3 +5,4 @@
 mod cluster;
 mod full_disk;
 mod mount;
+mod openssl;

@@ -68,7 +68,7 @@ impl OpCounters {
 
     /// Each bucket's end in seconds, and the calls that fell in it alone.
     pub(super) fn histogram(&self) -> Vec<(f64, u64)> {
-        let end = |index| if index == BUCKETS - 1 { f64::MAX } else { 4f64.powi(index as i32) / 1e6 };
+        let end = |index| if index == BUCKETS - 1 { f64::INFINITY } else { 4f64.powi(index as i32) / 1e6 };
         self.buckets.iter().enumerate().map(|(index, count)| (end(index), count.load(Relaxed))).collect()
     }
 
