@@ -168,12 +168,13 @@ async fn a_stream_has_a_limit_of_calls_and_a_connection_of_streams() {
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
 async fn a_client_that_never_reads_costs_bounded_memory_and_holds_nobody_up() {
     const OTHERS_CALLS: u64 = 200;
-    let server = TestServer::start().await;
-    let other = server.uncached_client().await;
-    other.write("/large", vec![1; limits::MAX_TRANSFER]).await.unwrap();
     let read = v1::ReadRequest { target: at("/large"), ..Default::default() };
 
     for is_streamed in [true, false] {
+        // A server for each, since a stream that is dropped still has its queued reads served.
+        let server = TestServer::start().await;
+        let other = server.uncached_client().await;
+        other.write("/large", vec![1; limits::MAX_TRANSFER]).await.unwrap();
         let (wire, before) = (server.wire(), server.monitor().calls());
         let (mut stream, mut unread) = (wire.session(v1::Hello::default()).await.unwrap(), Vec::new());
         for _ in 0..200 {
