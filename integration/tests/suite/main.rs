@@ -8,6 +8,7 @@ mod config;
 mod credentials;
 mod faults;
 mod files;
+mod formats;
 mod host_directories;
 mod kernel;
 mod limits;
