@@ -8,6 +8,8 @@ pub const MAX_FILE_SIZE: u64 = i64::MAX as u64;
 pub const MAX_LINK_TARGET: usize = 4095;
 /// The longest value of an extended attribute.
 pub const MAX_XATTR_VALUE: usize = 64 << 10;
+/// The attribute that gives a program capabilities. A write takes it away, as it does set-id bits.
+pub const CAPABILITIES: &[u8] = b"security.capability";
 
 const GROUP_EXECUTE: Mode = Mode::new(0o010);
 

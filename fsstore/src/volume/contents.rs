@@ -110,7 +110,11 @@ impl Txn<'_> {
         if !update.set.is_empty() {
             file.attr = rules::set_attr(&file.attr, user, &update.set, self.now)?;
         }
+        let loses_capabilities = file.attr.has_xattrs && update.changes_contents() && !user.is_root();
         self.save(file);
+        if loses_capabilities {
+            self.set_xattr(ino, rules::CAPABILITIES, None, None).await?;
+        }
         Ok(offset)
     }
 

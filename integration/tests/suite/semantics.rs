@@ -203,3 +203,14 @@ async fn a_whole_file_lock_is_waited_for_and_hands_over_what_was_written() {
     two.close().await;
     eventually("the lock ends with its session", async || mine.try_lock(FileLock::exclusive()).await.is_ok()).await;
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_users_write_takes_a_programs_capabilities_away() {
+    let mut server = TestServer::start().await;
+    let root = server.client().await;
+    root.make("/program", NewNode::file("old").mode(Mode::new(0o777))).await.unwrap();
+    root.set_xattr("/program", "security.capability", "all", XattrMode::Any).await.unwrap();
+    root.as_user(Credentials::new(7, 7)).write("/program", "new").await.unwrap();
+    assert_eq!(errno(root.get_xattr("/program", "security.capability").await), Some(Errno::ENODATA));
+    server.stop_and_fsck().await;
+}
