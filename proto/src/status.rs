@@ -8,6 +8,8 @@ use tonic::{Code, Status};
 use crate::v1;
 
 const ERROR_TYPE: &str = "type.googleapis.com/farwalk.v1.Error";
+/// A status travels in headers, of which clients take as little as 8 KiB. No valid name is cut.
+const MAX_TEXT: usize = 256;
 
 /// `google.rpc.Status`, which gRPC libraries expect in a status's details.
 #[derive(Clone, PartialEq, Message)]
@@ -30,10 +32,13 @@ struct Any {
 }
 
 impl From<v1::Error> for Status {
-    fn from(error: v1::Error) -> Self {
+    fn from(mut error: v1::Error) -> Self {
+        error.component.truncate(MAX_TEXT);
+        error.detail.truncate(error.detail.floor_char_boundary(2 * MAX_TEXT));
         let details = vec![Any { type_url: ERROR_TYPE.into(), value: error.encode_to_vec().into() }];
         let error = Error::from(error);
-        let (code, message) = (nearest_code(error.errno()), error.to_string());
+        let (code, mut message) = (nearest_code(error.errno()), error.to_string());
+        message.truncate(message.floor_char_boundary(3 * MAX_TEXT));
         let rich = RichStatus { code: code.into(), message: message.clone(), details };
         Self::with_details(code, message, rich.encode_to_vec().into())
     }

@@ -44,17 +44,19 @@ async fn the_read_cache_answers_for_the_blob_store_and_keeps_to_its_size() {
     let server = TestServer::with_config(&format!("cache_mib = 16\nblobs = 'file://{}'", blobs.path().display())).await;
     let (client, data) =
         (server.uncached_client().await, (0..12 << 20).map(|index| (index % 251) as u8).collect::<Vec<_>>());
-    client.write("/large", &data).await.unwrap();
-    assert!(client.read("/large").await.unwrap() == data);
-    assert!((1..=4 << 20).contains(&server.monitor().store().stats().cached_blob_bytes));
-
     client.write("/small", &data[..200_001]).await.unwrap();
     let small = client.open("/small").await.unwrap();
     for part in [70_000..70_001, 199_999..200_001, 1..200_000] {
         assert!(small.read_at(part.start as u64, part.len()).await.unwrap() == data[part]);
     }
-    std::fs::remove_dir_all(blobs.path()).unwrap();
+    let away = blobs.path().with_extension("away");
+    std::fs::rename(&blobs, &away).unwrap();
     assert!(client.read("/small").await.unwrap() == data[..200_001]);
+    std::fs::rename(away, &blobs).unwrap();
+
+    client.write("/large", &data).await.unwrap();
+    assert!(client.read("/large").await.unwrap() == data);
+    assert!((1..=4 << 20).contains(&server.monitor().store().stats().cached_blob_bytes));
 }
 
 #[tokio::test]
