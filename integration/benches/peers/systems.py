@@ -183,4 +183,8 @@ class Ganesha(System):
                       Squash = none; SecType = sys; FSAL {{ Name = VFS; }} }}
         """)
         self.run(bench_program("speed"), "tree", self.export)
+        # libnfs 4.0 reads past the end of a link target whose length is a multiple of four.
+        for link in list(self.export.rglob("to_*")):
+            link.unlink()
+            link.symlink_to("./" + link.name.removeprefix("to_"))
         self.serve("ganesha.nfsd", "-F", "-f", config, "-L", "STDERR", "-p", self.home / "pid")
