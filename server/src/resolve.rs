@@ -4,7 +4,7 @@ use bytes::Bytes;
 use farwalk_fsstore::{Caching, Node};
 use farwalk_namei::{
     Access, Errno, Error, IdentityMap, Result,
-    walk::{self, Entry, Flags, Hint, Node as _, Op, Request, Resolved, Visit},
+    walk::{self, Entry, Flags, Hint, Node as _, Op, Request, Resolved},
 };
 use farwalk_proto::v1::{self, fact::Kind};
 
@@ -72,12 +72,12 @@ impl Call<'_> {
         Ok(origin)
     }
 
-    /// Walks, and offers the client what each step found.
+    /// Walks, and offers the client what each step found. The steps are also added to any `trace`.
     pub(crate) async fn walk(
         &mut self,
         origin: &Origin,
         question: Question<'_>,
-        mut observe: impl FnMut(&Self, &Visit<'_, Node>) + Send,
+        mut trace: Option<&mut Vec<v1::Step>>,
     ) -> Result<Resolved<Node>> {
         let Question { path, op, mut flags, links_followed, caching } = question;
         flags.set(Flags::READ_ONLY, flags.contains(Flags::READ_ONLY) || self.client.grant.rule.read_only);
@@ -93,8 +93,12 @@ impl Call<'_> {
         let leases = self.offers.is_some() && !flags.intersects(Flags::NO_CROSS_MOUNT | Flags::NO_CACHE);
         let mut steps = Vec::new();
         let mut walker = self.namespace().walker(caching);
+        walker.skims = !leases && trace.is_none();
         let resolved = walk::walk(&mut walker, &request, |visit| {
-            observe(self, &visit);
+            if let Some(trace) = &mut trace {
+                let node = visit.entry.found().map(|node| self.describe(node));
+                trace.push(v1::Step { depth: visit.depth as u32, name: Bytes::copy_from_slice(visit.name), node });
+            }
             if let Some(dir) = visit.dir.filter(|_| leases) {
                 steps.push((dir.clone(), Bytes::copy_from_slice(visit.name), visit.entry.map(Node::clone)));
             }
@@ -140,7 +144,7 @@ impl Call<'_> {
         let origin = self.origin(&target.handle, b"", flags).await?;
         // A change is about to read the name again and overwrite it, so it may as well be cached.
         let question = Question { path: &target.path, op, flags, links_followed: 0, caching: Caching::All };
-        let resolved = match (self.walk(&origin, question, |_, _| ()).await, target.hint.map(Hint::from)) {
+        let resolved = match (self.walk(&origin, question, None).await, target.hint.map(Hint::from)) {
             (Ok(resolved), Some(hint)) => hint.check(resolved.hint()).map(|()| resolved),
             (Err(error), Some(hint)) if error.errno() == Errno::ENOENT => {
                 hint.check(Hint { dir: hint.dir, node: Default::default() }).and(Err(error))

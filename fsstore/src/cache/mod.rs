@@ -12,7 +12,8 @@ use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use farwalk_namei::{Ino, Name, NameBuf, Result, walk::Entry};
 use quick_cache::{Equivalent, Weighter, sync::Cache};
 
-use self::recent::{Recent, Step};
+pub(crate) use self::recent::Step;
+use self::recent::{Copies, Recent};
 use crate::{FsId, Stats, Vnode, stats::Counter};
 
 /// What a cached vnode and a cached name cost, with their share of the cache's own tables.
@@ -104,20 +105,20 @@ impl Caches {
     #[inline]
     pub fn start(&self, fs: FsId, ino: Ino) -> Option<Vnode> {
         let step = Step { fs, from: ino, name: None };
-        self.recent.get(step).or_else(|| {
+        self.recent.with(|copies| copies.get(step).cloned()).or_else(|| {
             let version = self.recent.version(ino);
             self.vnode(fs, ino).inspect(|vnode| self.recent.keep(step, [version; 2], vnode))
         })
     }
 
-    /// A directory that a walk passes through, if this thread has just been there.
+    /// Lends `look` the directories that this thread has just passed through.
     #[inline]
-    pub fn passed(&self, fs: FsId, dir: Ino, name: Name<'_>) -> Option<Vnode> {
-        self.recent.get(Step { fs, from: dir, name: Some(name) })
+    pub(crate) fn passed<T>(&self, look: impl FnOnce(Copies<'_>) -> T) -> T {
+        self.recent.with(look)
     }
 
     /// As [`lookup`](Self::lookup), for a step that [`passed`](Self::passed) should know next time.
-    pub fn pass(&self, fs: FsId, dir: Ino, name: Name<'_>) -> Option<Entry<Vnode>> {
+    pub(crate) fn pass(&self, fs: FsId, dir: Ino, name: Name<'_>) -> Option<Entry<Vnode>> {
         let dir_version = self.recent.version(dir);
         let Entry::Found(ino) = self.name(fs, dir, name)? else { return self.lookup(fs, dir, name) };
         let versions = [dir_version, self.recent.version(ino)];
@@ -311,9 +312,10 @@ mod tests {
             caches.set_vnode(fs, child.clone());
             caches.set_name(fs, DIR, name().into(), Entry::Found(Ino(7)));
             assert_eq!(caches.pass(fs, DIR, name()), Some(Entry::Found(child.clone())));
-            assert_eq!(caches.passed(fs, DIR, name()), Some(child.clone()));
+            let copy = || caches.passed(|copies| copies.get(Step { fs, from: DIR, name: Some(name()) }).cloned());
+            assert_eq!(copy(), Some(child.clone()));
             std::thread::scope(|scope| scope.spawn(|| change(&caches, fs, child.clone())).join().unwrap());
-            assert_eq!(caches.passed(fs, DIR, name()), None);
+            assert_eq!(copy(), None);
         }
     }
 

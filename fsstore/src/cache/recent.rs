@@ -24,10 +24,10 @@ thread_local! {
 
 /// The directory that `name` leads to from `from`. With no name, it is `from` itself.
 #[derive(Clone, Copy, Hash)]
-pub(super) struct Step<'a> {
-    pub(super) fs: FsId,
-    pub(super) from: Ino,
-    pub(super) name: Option<Name<'a>>,
+pub(crate) struct Step<'a> {
+    pub(crate) fs: FsId,
+    pub(crate) from: Ino,
+    pub(crate) name: Option<Name<'a>>,
 }
 
 struct Kept {
@@ -72,12 +72,14 @@ impl Recent {
     }
 
     #[inline]
-    pub(super) fn get(&self, step: Step<'_>) -> Option<Vnode> {
-        let set = self.hasher.hash_one(step) as usize % SETS;
-        COPIES.with_borrow(|copies| {
-            let copy = copies.get(set)?.iter().flatten().find(|copy| copy.is_of(step))?;
-            (copy.versions == [self.version(step.from), self.version(copy.vnode.attr.ino)]).then(|| copy.vnode.clone())
-        })
+    fn set_of(&self, step: Step<'_>) -> usize {
+        self.hasher.hash_one(step) as usize % SETS
+    }
+
+    /// Lends this thread's copies to `look`, which must keep none meanwhile.
+    #[inline]
+    pub(super) fn with<T>(&self, look: impl FnOnce(Copies<'_>) -> T) -> T {
+        COPIES.with_borrow(|sets| look(Copies { recent: self, sets }))
     }
 
     /// Keeps a copy of `vnode` if it is a directory.
@@ -90,10 +92,26 @@ impl Recent {
             Kept { fs: step.fs, from: step.from, name: step.name.map(NameBuf::from), versions, vnode: vnode.clone() };
         COPIES.with_borrow_mut(|copies| {
             copies.resize_with(SETS, Default::default);
-            let [newer, older] = &mut copies[self.hasher.hash_one(step) as usize % SETS];
+            let [newer, older] = &mut copies[self.set_of(step)];
             if let Some(other) = newer.replace(copy).filter(|other| !other.is_of(step)) {
                 *older = Some(other);
             }
         });
+    }
+}
+
+/// The calling thread's copies of directories.
+#[derive(Clone, Copy)]
+pub(crate) struct Copies<'a> {
+    recent: &'a Recent,
+    sets: &'a [[Option<Kept>; 2]],
+}
+
+impl<'a> Copies<'a> {
+    #[inline]
+    pub(crate) fn get(self, step: Step<'_>) -> Option<&'a Vnode> {
+        let Self { recent, sets } = self;
+        let copy = sets.get(recent.set_of(step))?.iter().flatten().find(|copy| copy.is_of(step))?;
+        (copy.versions == [recent.version(step.from), recent.version(copy.vnode.attr.ino)]).then_some(&copy.vnode)
     }
 }

@@ -1,21 +1,25 @@
 //! The path walker: BSD's `namei`, over any [`Source`] of single steps.
 //!
 //! `request` holds what a walk is asked and what it answers, `source` what it runs over, `path`
-//! the text that it has left, and `last` the rules of the four modes.
+//! the text that it has left, `way` the short cut through cached directories, and `last` the rules
+//! of the four modes.
 
 mod last;
 mod path;
 mod request;
 mod source;
+mod way;
 
 pub use path::without_leading_slashes;
 pub use request::{Flags, Hint, Limits, Op, Request, Resolved};
 pub use source::{Entry, Node, Position, Source, Visit};
+pub use way::Way;
 
 use self::path::{Component, Unwalked};
 use crate::{Access, Errno, Error, Name, Result};
 
-/// Resolves a path. `observe` is told of every node on the way, in order.
+/// Resolves a path. `observe` is told of every node on the way, in order, but for those that the
+/// source [skims](Source::skim).
 pub async fn walk<S: Source>(
     source: &mut S,
     request: &Request<'_, S::Node>,
@@ -54,7 +58,10 @@ impl<S: Source, O: FnMut(Visit<'_, S::Node>)> Walker<'_, S, O> {
         // Where `dir` got its name from, to blame it for a denial.
         let mut dir_name = path.no_component();
 
-        while let Some(component) = path.next_component() {
+        loop {
+            self.source.skim(&mut dir, Way { path: &mut path, dir_name: &mut dir_name, user: request.user });
+            let Some(component) = path.peek() else { break };
+            path.move_past(&component);
             check_searchable(dir.attr(), request).map_err(|error| error.at(path.dir_name(&dir_name)))?;
             let name = path.text(&component);
             let position = path.position(&component, request.flags);

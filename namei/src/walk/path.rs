@@ -75,17 +75,19 @@ impl<'a> Unwalked<'a> {
     }
 
     #[inline]
-    pub(super) fn next_component(&mut self) -> Option<Component> {
+    pub(super) fn peek(&self) -> Option<Component> {
         let text = &*self.text;
         let start = self.cursor + text[self.cursor..].iter().position(|byte| *byte != b'/')?;
         let end = text[start..].iter().position(|byte| *byte == b'/').map_or(text.len(), |len| start + len);
-        while self.link_tails.last().is_some_and(|tail| text.len() - start <= *tail) {
-            self.link_tails.pop();
-        }
-        self.cursor = end;
+        let depth = self.link_tails.iter().rposition(|tail| *tail < text.len() - start).map_or(0, |link| link + 1);
         let is_last = text[end..].iter().all(|byte| *byte == b'/');
-        let trailing_slash = is_last && end < text.len();
-        Some(Component { span: start..end, depth: self.link_tails.len(), is_last, trailing_slash })
+        Some(Component { span: start..end, depth, is_last, trailing_slash: is_last && end < text.len() })
+    }
+
+    #[inline]
+    pub(super) fn move_past(&mut self, component: &Component) {
+        self.cursor = component.span.end;
+        self.link_tails.truncate(component.depth);
     }
 
     #[inline]

@@ -1,5 +1,6 @@
 //! What the walker runs over.
 
+use super::Way;
 use crate::{Attr, Name, Result};
 
 /// A file as a walk sees it.
@@ -94,6 +95,11 @@ pub trait Source {
         name: Name<'_>,
         position: &Position<'_>,
     ) -> impl Future<Output = Result<Entry<Self::Node>>> + Send;
+
+    /// Moves `dir` along `way`, as far as that takes no waiting and crosses no mount. A source may
+    /// always decline.
+    #[inline]
+    fn skim(&mut self, _dir: &mut Self::Node, _way: Way<'_, '_>) {}
 
     /// The directory above `dir`.
     fn parent(&mut self, dir: &Self::Node, position: &Position<'_>) -> impl Future<Output = Result<Self::Node>> + Send;

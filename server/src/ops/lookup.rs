@@ -60,7 +60,7 @@ impl Call<'_> {
             return Box::pin(self.lookup_in_full(start, question, &options)).await;
         }
         let origin = self.origin(start, options.emulation_root, options.flags).await?;
-        let found = self.walk(&origin, question, |_, _| ()).await?;
+        let found = self.walk(&origin, question, None).await?;
         self.reveal(&found.node).await?;
         Ok(self.resolution(&found, &question))
     }
@@ -84,12 +84,7 @@ impl Call<'_> {
         loop {
             // The start may be the very directory that changed during the wait.
             let (origin, mut steps) = (self.origin(start, options.emulation_root, options.flags).await?, Vec::new());
-            let found = self.walk(&origin, question, |call, visit| {
-                if trace {
-                    let node = visit.entry.found().map(|node| call.describe(node));
-                    steps.push(v1::Step { depth: visit.depth as u32, name: Bytes::copy_from_slice(visit.name), node });
-                }
-            });
+            let found = self.walk(&origin, question, trace.then_some(&mut steps));
             let found = found.await.and_then(|found| Ok((self.keys_to_lock(&found, question.flags)?, found)));
             let (wanted, found) = match found {
                 Ok(found) => found,
@@ -98,8 +93,9 @@ impl Call<'_> {
                 }
                 Err(error) => return Err(error),
             };
+            // Before the locks are taken, since the holder of a sole lease writes before it confirms.
+            self.reveal(&found.node).await?;
             if wanted == held.keys || wanted.is_empty() {
-                self.reveal(&found.node).await?;
                 let lock_token = if wanted.is_empty() { 0 } else { held.keep() };
                 return Ok(v1::Resolution { lock_token, steps, ..self.resolution(&found, &question) });
             }
@@ -222,7 +218,7 @@ impl Op for v1::LookupManyRequest {
         for path in &self.paths {
             let question = options.question(path, 0);
             resolutions.push(loop {
-                match call.walk(&origin, question, |_, _| ()).await {
+                match call.walk(&origin, question, None).await {
                     Ok(found) => match call.reveal(&found.node).await {
                         Ok(()) => break call.resolution(&found, &question),
                         Err(error) if error.errno() == Errno::ESTALE => {}

@@ -1,14 +1,17 @@
-//! A mount table of file systems, and the steps that the walker takes through it.
+//! A mount table of file systems. `walker` has the steps that a walk takes through it.
+
+mod walker;
 
 use std::sync::Arc;
 
 use farwalk_namei::{
     Attr, Credentials, Errno, Error, Escaped, FileType, Ino, Mode, Name, Result,
-    walk::{self, Entry, Position, Source},
+    walk::{self, Entry},
 };
 use xxhash_rust::xxh3::xxh3_64;
 
-use crate::{Caches, Caching, Change, Context, FileSystem, FsId, NewFile, Pin, Slot, Steps, Vnode};
+pub use self::walker::Walker;
+use crate::{Caches, Caching, Change, Context, FileSystem, FsId, NewFile, Pin, Slot, Vnode};
 
 /// The most directories above any directory. It only stops a climb through a damaged store.
 const MAX_DEPTH: usize = 1 << 20;
@@ -298,69 +301,6 @@ impl Namespace {
 
     /// A source for the walker. `last` says what its last step may enter in the namecache.
     pub fn walker(&self, last: Caching) -> Walker<'_> {
-        Walker { namespace: self, last, steps: Steps::default() }
+        Walker::new(self, last)
     }
-}
-
-/// The walker's view of a [`Namespace`].
-pub struct Walker<'a> {
-    namespace: &'a Namespace,
-    last: Caching,
-    /// The names that it has looked up.
-    pub steps: Steps,
-}
-
-impl Source for Walker<'_> {
-    type Node = Node;
-
-    #[inline]
-    async fn child(&mut self, dir: &Node, name: Name<'_>, position: &Position<'_>) -> Result<Entry<Node>> {
-        let namespace = self.namespace;
-        let (caches, fs) = (&namespace.caches, namespace.mount_of(dir).id);
-        let cached = match position.is_last {
-            true => caches.lookup(fs, dir.inner(), name),
-            false => {
-                caches.passed(fs, dir.inner(), name).map(Entry::Found).or_else(|| caches.pass(fs, dir.inner(), name))
-            }
-        };
-        let entry = match cached {
-            Some(entry) => {
-                self.steps.hits += 1;
-                entry.map(|vnode| namespace.beside(dir, vnode))
-            }
-            None => {
-                self.steps.misses += 1;
-                let caching = if position.is_last { self.last } else { Caching::All };
-                let caching = if position.makes_entry { caching } else { Caching::Nothing };
-                namespace.child(dir, name, caching).await.map_err(vanished)?
-            }
-        };
-        match entry {
-            Entry::Found(node) if node.mount_point && position.crosses_mounts => {
-                namespace.cross_down(node).await.map(Entry::Found)
-            }
-            entry => Ok(entry),
-        }
-    }
-
-    async fn parent(&mut self, dir: &Node, position: &Position<'_>) -> Result<Node> {
-        let namespace = self.namespace;
-        let parent =
-            if position.crosses_mounts { namespace.parent(dir).await } else { namespace.get(dir.vnode.parent).await };
-        parent.map_err(vanished)
-    }
-
-    #[inline]
-    fn is_top(&self, root: &Node) -> bool {
-        root.ino() == self.namespace.mounts[0].root()
-    }
-
-    async fn is_beneath(&mut self, dir: &Node, root: &Node) -> Result<bool> {
-        self.namespace.is_beneath(dir.ino(), root.ino()).await.map_err(vanished)
-    }
-}
-
-/// To a walk, a directory that was removed under it is absent, not stale.
-fn vanished(error: Error) -> Error {
-    if error.errno() == Errno::ESTALE { Errno::ENOENT.into() } else { error }
 }
