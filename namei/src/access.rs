@@ -33,12 +33,18 @@ pub struct AclEntry {
     pub access: Access,
 }
 
+impl AclEntry {
+    /// Stands for the file's group, whichever that comes to be.
+    pub const OWN_GROUP: u32 = u32::MAX;
+}
+
 impl Acl {
     /// Whether the entries that match `user` allow `wanted`; `None` if none matches.
-    fn verdict(&self, user: &Credentials, wanted: Access) -> Option<bool> {
+    fn verdict(&self, own_group: u32, user: &Credentials, wanted: Access) -> Option<bool> {
         let allows = |entry: &AclEntry| entry.access.contains(wanted);
         let named = self.users.iter().find(|entry| entry.id == user.uid());
-        named.map(allows).or_else(|| self.groups.iter().filter(|entry| user.in_group(entry.id)).map(allows).max())
+        let is_member = |id| user.in_group(if id == AclEntry::OWN_GROUP { own_group } else { id });
+        named.map(allows).or_else(|| self.groups.iter().filter(|entry| is_member(entry.id)).map(allows).max())
     }
 }
 
@@ -56,7 +62,7 @@ impl Attr {
         match &self.acl {
             // Linux does not consult an ACL whose mask is empty.
             Some(acl) if self.mode.bits() & 0o070 != 0 => {
-                acl.verdict(user, wanted).map_or(class(0), |allowed| allowed && class(3))
+                acl.verdict(self.gid, user, wanted).map_or(class(0), |allowed| allowed && class(3))
             }
             _ => class(if user.in_group(self.gid) { 3 } else { 0 }),
         }
@@ -70,6 +76,7 @@ impl Attr {
     }
 
     /// Whether `user` has an owner's rights over the file.
+    #[doc(hidden)]
     pub fn is_owned_by(&self, user: &Credentials) -> bool {
         user.is_root() || user.uid() == self.uid
     }
@@ -106,5 +113,13 @@ mod tests {
         assert!(!attr.permits(&Credentials::new(5, 5), Access::WRITE));
         assert!(!attr.permits(&Credentials::new(6, 6), Access::READ));
         assert!(attr.permits(&Credentials::new(7, 7), Access::READ));
+    }
+
+    #[test]
+    fn the_entry_of_the_files_group_follows_a_change_of_group() {
+        let groups = vec![AclEntry { id: AclEntry::OWN_GROUP, access: Access::READ }];
+        let attr = Attr { acl: Some(Acl { users: vec![], groups }.into()), gid: 22, ..file(0o660) };
+        assert!(attr.permits(&Credentials::new(5, 22), Access::READ));
+        assert!(!attr.permits(&Credentials::new(5, 21), Access::READ));
     }
 }

@@ -280,6 +280,8 @@ impl<'a> Edit<'a> {
             match rename(flags) {
                 // NFS, for one, knows no flags.
                 Err(HostErrno::INVAL) if flags == RenameFlags::NOREPLACE => rename(RenameFlags::empty()),
+                // XFS says this of a directory that is not empty.
+                Err(HostErrno::EXIST) if flags.is_empty() => Err(HostErrno::NOTEMPTY),
                 renamed => renamed,
             }
             .map_err(make::raced)
@@ -336,7 +338,9 @@ impl<'a> Edit<'a> {
 
     /// Records that the slot's name no longer means `victim`.
     fn bury(&mut self, at: &Slot, victim: Option<HostFile>) {
-        let Some(victim) = victim else { return };
+        let Some(mut victim) = victim else { return };
+        // The host may have put another directory at the name, and this one outside the tree.
+        let may_be_held = !victim.attr.is_dir() || (victim.refresh().is_ok() && victim.attr.nlink == 0);
         let mut table = self.tree.table.write();
         if let Some(ino) = table.vacate(at.dir, at.name.as_name()) {
             table.strand(ino);
@@ -346,7 +350,7 @@ impl<'a> Edit<'a> {
         }
         if let Some(known) = table.files.get_mut(&victim.ino()) {
             known.lost = true;
-            if known.pins > 0 && known.held.is_none() {
+            if may_be_held && known.pins > 0 && known.held.is_none() {
                 known.held = Held::of_necessity(&victim).ok();
             }
         }

@@ -25,6 +25,10 @@ pub(super) fn check(dir: &HostFile, new: &NewFile, user: &Credentials) -> Result
     }
     Errno::ENOENT.when(dir.attr.nlink == 0)?;
     Errno::EINVAL.when(new.set.size.is_some_and(|size| size < new.contents.len() as u64))?;
+    // A server that is not root owns what it makes, so the program would run as the server.
+    let is_given_away = !geteuid().is_root() && !user.is_root() && user.uid() != geteuid().as_raw();
+    let has_set_id = [Some(new.mode), new.set.mode].into_iter().flatten().any(|mode| mode.bits() & 0o6000 != 0);
+    Errno::EPERM.when(is_given_away && has_set_id && new.kind == FileType::File)?;
     let now = Timestamp::now();
     rules::set_attr(&rules::new_attr(&dir.attr, user, new.kind, new.mode, now), user, &new.set, now).map(drop)
 }

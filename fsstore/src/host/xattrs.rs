@@ -78,7 +78,7 @@ pub(super) fn complete_attr(file: &HostFile) -> Result<Attr> {
     if names.iter().any(|name| name == ACCESS_ACL) {
         attr.acl = match get(file, ACCESS_ACL) {
             Err(error) if error.errno() == Errno::ENODATA => None,
-            value => Some(Arc::new(parse_acl(&value?, attr.gid))),
+            value => Some(Arc::new(parse_acl(&value?))),
         };
     }
     Ok(attr)
@@ -90,14 +90,14 @@ pub(super) fn has_default_acl(dir: &HostFile) -> bool {
 }
 
 /// After a version, each entry is a tag, permission bits and an id. The mode has the rest.
-fn parse_acl(value: &[u8], own_group: u32) -> Acl {
+fn parse_acl(value: &[u8]) -> Acl {
     let mut acl = Acl::default();
     for mut entry in value.get(4..).unwrap_or_default().chunks_exact(8) {
         let (tag, access) = (entry.get_u16_le(), Access::from_bits_truncate(entry.get_u16_le() as u8));
         match tag {
             NAMED_USER => acl.users.push(AclEntry { id: entry.get_u32_le(), access }),
             NAMED_GROUP => acl.groups.push(AclEntry { id: entry.get_u32_le(), access }),
-            OWN_GROUP => acl.groups.push(AclEntry { id: own_group, access }),
+            OWN_GROUP => acl.groups.push(AclEntry { id: AclEntry::OWN_GROUP, access }),
             _ => {}
         }
     }

@@ -5,7 +5,7 @@
 
 use farwalk_namei::{Errno, Error, Ino, Result, Timestamp, rules, walk::Entry};
 
-use super::{Union, resolve::Home};
+use super::{Union, copy_up::RESTLESS, resolve::Home};
 use crate::{
     Caching, Change, Context, FileSystem, Outcome, Slot, Update, Vnode,
     volume::layer::{Layering, is_borrowed},
@@ -23,6 +23,7 @@ impl Union {
             }
             match self.attempt(change, &files, context).await {
                 Err(error) if error.errno() == Errno::ESTALE && attempts < ATTEMPTS => attempts += 1,
+                Err(error) if error.detail() == Some(RESTLESS) => return Err(Error::new(Errno::EBUSY, RESTLESS)),
                 outcome => break outcome?,
             }
         };

@@ -4,7 +4,7 @@
 //! file changes on the way.
 
 use bytes::Bytes;
-use farwalk_namei::{Credentials, Errno, Ino, NameBuf, Result, walk::Entry};
+use farwalk_namei::{Credentials, Errno, Error, Ino, NameBuf, Result, walk::Entry};
 
 use super::{ROOT, Union, resolve::Home};
 use crate::{
@@ -12,6 +12,8 @@ use crate::{
     locks::Held,
     volume::layer::{PIECE, Replica},
 };
+
+pub(super) const RESTLESS: &str = "the file keeps changing in the union's base, so it cannot be copied";
 
 /// A file that is about to be copied, and that nobody else is copying.
 pub(super) struct Claimed<'a> {
@@ -130,7 +132,7 @@ impl Union {
     async fn read_unchanged(&self, original: &Vnode, offset: u64, length: u64) -> Result<Bytes> {
         let (now, data) = self.base.read(original.attr.ino, offset, length as usize).await?;
         let stamp = |file: &Vnode| (file.attr.ctime, file.attr.size);
-        Errno::ESTALE.when(stamp(&now) != stamp(original) || data.len() as u64 != length)?;
-        Ok(data)
+        let is_unchanged = stamp(&now) == stamp(original) && data.len() as u64 == length;
+        if is_unchanged { Ok(data) } else { Err(Error::new(Errno::ESTALE, RESTLESS)) }
     }
 }

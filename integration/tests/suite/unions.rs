@@ -121,3 +121,13 @@ fn a_configuration_that_would_disturb_a_layer_is_refused() {
         }
     }
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_merged_directory_follows_a_rename_above_it_in_the_base() {
+    let server = TestServer::in_folder(folder_with(&["base/src/sub/old"]), TWO_VIEWS).await;
+    let (client, base) = (server.client().await, server.folder().join("base"));
+    client.write("/one/src/sub/own", "").await.unwrap();
+    assert_eq!(names(&client, "/one/src/sub").await, ["old", "own"]);
+    fs::rename(base.join("src"), base.join("moved")).unwrap();
+    eventually("the base's file is gone", async || names(&client, "/one/src/sub").await == ["own"]).await;
+}
