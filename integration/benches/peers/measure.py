@@ -8,14 +8,14 @@ from collections.abc import Callable
 from pathlib import Path
 
 import mounts
-from systems import FARWALK, HERE, Farwalk, FarwalkTls, Ganesha, JuiceFs, Local, Sshfs, bench_program
+from systems import FARWALK, HERE, Farwalk, FarwalkTls, Ganesha, JuiceFs, Local, Sshfs, speed_program
 
 Figures = dict[str, float]
 
 
-def speed(*arguments: str, prefix: str = "", program: str = "speed") -> Figures:
+def speed(*arguments: str, prefix: str = "") -> Figures:
     """Runs one of the Rust benchmarks."""
-    output = subprocess.check_output([bench_program(program), *arguments], env=os.environ | {"FARWALK": FARWALK})
+    output = subprocess.check_output([speed_program(), *arguments], env=os.environ | {"FARWALK": FARWALK})
     return {prefix + name: float(value) for name, value in (line.split("\t") for line in output.decode().splitlines())}
 
 
@@ -77,4 +77,5 @@ SECTIONS: dict[str, Callable[[], Figures]] = {
     "files": lambda: speed("files", "10000000"),
     "sizes": lambda: speed("directory", "1000000") | speed("large-file", "20", prefix="file_"),
     "sessions": lambda: speed("sessions", "300"),
+    "cluster": lambda: speed("cluster"),
 }

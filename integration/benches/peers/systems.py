@@ -18,13 +18,13 @@ FARWALK = os.environ.get("FARWALK", str(ROOT / "target/release/farwalk"))
 
 
 @functools.cache
-def bench_program(name: str) -> str:
-    """The path of one of the Rust benchmarks. $FARWALK_BENCH_NAME names one that is built already."""
-    if built := os.environ.get(f"FARWALK_BENCH_{name.upper()}"):
+def speed_program() -> str:
+    """The path of the Rust benchmarks. $FARWALK_SPEED names a copy that is built already."""
+    if built := os.environ.get("FARWALK_SPEED"):
         return built
-    command = ["cargo", "build", "--release", "--bench", name, "--message-format=json"]
+    command = ["cargo", "build", "--release", "--bench", "speed", "--message-format=json"]
     messages = map(json.loads, subprocess.check_output(command, cwd=ROOT).splitlines())
-    return next(str(each["executable"]) for each in messages if each.get("target", {}).get("name") == name)
+    return next(str(each["executable"]) for each in messages if each.get("target", {}).get("name") == "speed")
 
 
 def free_port() -> int:
@@ -86,7 +86,7 @@ class System(contextlib.ExitStack):
         """Adds this much to each round trip of the clients that start from now on."""
         self.port = self.server_port
         if delay_us:
-            command = [bench_program("speed"), "relay", f"127.0.0.1:{self.server_port}", str(delay_us)]
+            command = [speed_program(), "relay", f"127.0.0.1:{self.server_port}", str(delay_us)]
             relay = self.enter_context(subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE))
             assert relay.stdout
             self.port = int(relay.stdout.readline())
@@ -182,7 +182,7 @@ class Ganesha(System):
             EXPORT {{ Export_Id = 1; Path = "{self.export}"; Pseudo = /x; Access_Type = RW;
                       Squash = none; SecType = sys; FSAL {{ Name = VFS; }} }}
         """)
-        self.run(bench_program("speed"), "tree", self.export)
+        self.run(speed_program(), "tree", self.export)
         # libnfs 4.0 reads past the end of a link target whose length is a multiple of four.
         for link in list(self.export.rglob("to_*")):
             link.unlink()

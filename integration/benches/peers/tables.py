@@ -160,4 +160,26 @@ def sessions(f: Figures) -> str:
     return table("sessions|errors|the server's memory at 1:00|at 4:45", [["1,000", number(f["errors"]), early, late]])
 
 
-TABLES = {each.__name__: each for each in (lookups, mounts, loopback, distant, storage, files, sizes, sessions)}
+def cluster(f: Figures) -> str:
+    def rate(label: str, name: str, rival: str, target: float) -> list[str]:
+        ours, theirs = f[f"{name}_per_s"], f[f"rival_{name}_per_s"]
+        return [label, f"{number(ours)}/s", f"{rival}, {number(theirs)}/s", *at_least(ours / theirs, target)]
+
+    def failover(signal: str, target: float) -> list[str]:
+        seconds, verdict = at_most(f[f"{signal.lower()}_s"], target, " s")
+        return [f"failover after SIG{signal}", seconds, "", "", verdict]
+
+    rows = [
+        rate("warm lookups", "lookup", "the embedded store", 0.9),
+        rate("creates in one directory", "create", "JuiceFS", 3),
+        rate("creates in 65 directories", "spread_create", "JuiceFS", 3),
+        failover("TERM", 2),
+        failover("KILL", 15),
+        failover("STOP", 15),
+    ]
+    return table("|PostgreSQL and S3|against|ratio|target", rows)
+
+
+TABLES = {
+    each.__name__: each for each in (lookups, mounts, loopback, distant, storage, files, sizes, sessions, cluster)
+}

@@ -5,6 +5,7 @@
 
 #![allow(clippy::unwrap_used, reason = "a failure here is a failed run")]
 
+mod cluster;
 mod echo;
 mod lookups;
 mod measure;
@@ -35,6 +36,8 @@ fn main() {
         ["directory", count] => one_thread().block_on(scale::directory(number(count))),
         ["large-file", gibibytes] => scale::large_file(number(gibibytes)),
         ["sessions", seconds] => threads().block_on(scale::sessions(number(seconds))),
+        ["cluster"] => one_thread().block_on(cluster::run()),
+        ["footprints"] => one_thread().block_on(cluster::footprints()),
         _ => panic!("there is no such benchmark; see integration/benches/speed/main.rs"),
     }
 }
