@@ -79,7 +79,8 @@ impl Client {
         Ok(self.with_view(|view| view.working_directory = Some(dir)))
     }
 
-    /// A client for which `dir` is `/`, and the working directory. No path leads it out of there.
+    /// A client for which `dir` is `/`, and the working directory. No path leads it out of there,
+    /// except with [`Flags::NO_CHROOT`](crate::Flags::NO_CHROOT).
     ///
     /// ```
     /// # farwalk_client::doctest!(|client| {

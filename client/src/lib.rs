@@ -59,7 +59,8 @@ pub use bytes::Bytes;
 pub use client::Client;
 pub use error::{Error, Result};
 pub use farwalk_namei::{
-    Access, Attr, Credentials, Errno, Escaped, FileType, FsStats, Ino, Mode, SetAttr, SetTime, Timestamp,
+    Access, Attr, Credentials, Errno, Escaped, FileType, FsStats, Ino, Mode, ParseCredentialsError, SetAttr, SetTime,
+    Timestamp,
     walk::{Flags, Op},
 };
 pub use file::{File, FileLock, OpenOptions};

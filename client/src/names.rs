@@ -167,7 +167,7 @@ impl Client {
 
     /// Moves a file, atomically in place of whatever is at `to`.
     pub async fn rename(&self, from: impl Into<Target>, to: impl Into<Target>) -> Result<()> {
-        self.send_rename(from.into(), to.into(), RenameKind::Unspecified).await
+        self.send_rename(from.into(), to.into(), RenameKind::Replace).await
     }
 
     /// Moves a file, or fails with `EEXIST` if something is at `to`.
@@ -187,7 +187,7 @@ impl Client {
 
     /// Removes a name of anything but a directory.
     pub async fn remove_file(&self, target: impl Into<Target>) -> Result<()> {
-        self.send_remove(target.into(), RemoveKind::Unspecified).await
+        self.send_remove(target.into(), RemoveKind::File).await
     }
 
     /// Removes an empty directory.
@@ -235,7 +235,7 @@ impl Client {
                 levels.resize_with(levels.len().max(entry.depth()), Vec::new);
                 levels[entry.depth() - 1].push((name, entry.path().to_owned()));
             } else {
-                removals.push(remove(name, entry.path().to_owned(), RemoveKind::Unspecified));
+                removals.push(remove(name, entry.path().to_owned(), RemoveKind::File));
             }
             while removals.len() >= REMOVALS {
                 outcome = outcome.and(removals.next().await.unwrap_or(Ok(())));

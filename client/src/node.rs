@@ -10,8 +10,9 @@ use smallvec::SmallVec;
 use crate::{Error, Result};
 
 /// Names a file without a path. It stays valid across renames and restarts, for any client of the
-/// same export and root, and gives `ESTALE` once the file is gone.
-#[derive(Clone, Default, PartialEq, Eq, Hash)]
+/// same export and root, and gives `ESTALE` once the file is gone. One file may have several
+/// handles, so compare files by [`Attr::ino`].
+#[derive(Clone, PartialEq, Eq, Hash)]
 pub struct Handle(SmallVec<[u8; 24]>);
 
 impl Handle {
@@ -120,7 +121,7 @@ impl walk::Node for Node {
     fn whiteout_within(&self) -> Self {
         let mut attr = Attr::blank(Ino(0), FileType::Whiteout);
         (attr.uid, attr.gid) = (self.uid, self.gid);
-        let (handle, link_target) = Default::default();
+        let (handle, link_target) = (Handle::from_bytes(&[]), Box::default());
         Self(Arc::new(Described { handle, attr, link_target, read_only: self.0.read_only, mount_point: false }))
     }
 }

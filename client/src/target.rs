@@ -22,7 +22,7 @@ pub struct Hint(pub(crate) walk::Hint);
 /// - a [`&Node`](Node) or a [`&Handle`](Handle), which is that file whatever it is called now;
 /// - a [`&Found`](Found), which is the name that a lookup ended at, with its hint and its locks;
 /// - a `Target` made with [`Target::at`].
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug)]
 pub struct Target {
     pub(crate) handle: Bytes,
     /// The number of the handle's file, if it is known. The cache needs it.
@@ -35,6 +35,17 @@ pub struct Target {
 }
 
 impl Target {
+    /// The empty path.
+    const NOTHING: Self = Self {
+        handle: Bytes::new(),
+        ino: None,
+        path: Bytes::new(),
+        no_follow: false,
+        hint: None,
+        lock_token: 0,
+        open_id: 0,
+    };
+
     /// A path that, if it is relative, starts at `dir`, as with `openat`. An empty one is `dir`.
     pub fn at(dir: &Node, path: impl AsRef<Path>) -> Self {
         Self { path: path_bytes(path.as_ref()), ..dir.into() }
@@ -70,7 +81,7 @@ macro_rules! from_paths {
     ($($path:ty),*) => {$(
         impl From<$path> for Target {
             fn from(path: $path) -> Self {
-                Self { path: path_bytes(path.as_ref()), ..Self::default() }
+                Self { path: path_bytes(path.as_ref()), ..Self::NOTHING }
             }
         }
     )*};
@@ -86,7 +97,7 @@ impl From<&Target> for Target {
 
 impl From<&Handle> for Target {
     fn from(handle: &Handle) -> Self {
-        Self { handle: handle.to_wire(), ..Self::default() }
+        Self { handle: handle.to_wire(), ..Self::NOTHING }
     }
 }
 
@@ -103,7 +114,7 @@ impl From<&Found> for Target {
         let target = match (found.directory(), found.node()) {
             (Some(dir), _) => Self { path: path_bytes(found.name().as_ref()), hint: found.hint(), ..dir.no_follow() },
             (None, Some(node)) => node.into(),
-            (None, None) => Self::default(),
+            (None, None) => Self::NOTHING,
         };
         Self { lock_token: found.lock_token(), ..target }
     }

@@ -4,8 +4,6 @@ use std::{fmt, str::FromStr};
 
 use smallvec::SmallVec;
 
-use crate::{Errno, Error};
-
 /// A user, a primary group and any number of supplementary groups.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Credentials {
@@ -62,18 +60,31 @@ impl Credentials {
 
 /// Parses `UID:GID[,GID...]`.
 impl FromStr for Credentials {
-    type Err = Error;
+    type Err = ParseCredentialsError;
 
-    fn from_str(text: &str) -> Result<Self, Error> {
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
         let parse = || {
             let (uid, gids) = text.split_once(':')?;
             let gids = gids.split(',').map(|gid| gid.parse().ok()).collect::<Option<Vec<u32>>>()?;
             let (gid, groups) = gids.split_first()?;
             Some(Self::new(uid.parse().ok()?, *gid).with_groups(groups.iter().copied()))
         };
-        parse().ok_or_else(|| Error::new(Errno::EINVAL, "expected numbers, as in 1000:1000 or 1000:1000,27"))
+        parse().ok_or(ParseCredentialsError)
     }
 }
+
+/// Text that is not `UID:GID[,GID...]`.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct ParseCredentialsError;
+
+impl fmt::Display for ParseCredentialsError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("expected numbers, as in 1000:1000 or 1000:1000,27")
+    }
+}
+
+impl std::error::Error for ParseCredentialsError {}
 
 impl fmt::Display for Credentials {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {

@@ -25,7 +25,7 @@ pub mod walk;
 
 pub use access::{Access, Acl, AclEntry};
 pub use attr::{Attr, FileType, FsStats, Ino, Mode, SetAttr};
-pub use credentials::{Credentials, IdentityMap};
+pub use credentials::{Credentials, IdentityMap, ParseCredentialsError};
 pub use errno::Errno;
 pub use error::{Error, Result};
 pub use name::{NAME_MAX, Name, NameBuf};

@@ -11,6 +11,7 @@ pub struct Escaped<'a>(pub &'a [u8]);
 
 impl Escaped<'_> {
     /// Displays a message as safely, but leaves backslashes alone: it may quote escaped names.
+    #[doc(hidden)]
     pub fn prose(message: &str) -> impl fmt::Display {
         fmt::from_fn(move |f| message.chars().try_for_each(|c| write_harmless(f, c)))
     }

@@ -99,6 +99,7 @@ impl Authority {
     }
 
     /// Fails unless `host` can be a name in a server's certificate.
+    #[doc(hidden)]
     pub fn check_host(host: &str) -> Result<(), Error> {
         if ServerName::try_from(host).is_ok() && !host.parse().is_ok_and(|ip: IpAddr| ip.is_unspecified()) {
             return Ok(());
@@ -107,6 +108,7 @@ impl Authority {
     }
 
     /// Fails unless `name` can be a client's.
+    #[doc(hidden)]
     pub fn check_client(name: &str) -> Result<(), Error> {
         if Store::is_valid_name(name) && !name.starts_with('.') {
             return Ok(());
@@ -149,6 +151,7 @@ impl Authority {
 
     /// Writes a configuration that lets `clients` use one volume, unless the folder has one, and
     /// returns its path.
+    #[doc(hidden)]
     pub fn configure_server(&self, clients: &[impl AsRef<str>]) -> Result<PathBuf, Error> {
         let is_v6 = self.first_host().is_some_and(|host| host.contains(':'));
         let rules: String = clients.iter().map(|name| format!("  {},\n", Self::rule_for(name.as_ref()))).collect();
@@ -167,6 +170,7 @@ impl Authority {
     }
 
     /// The `allow` rule that lets a client act as this process's user.
+    #[doc(hidden)]
     pub fn rule_for(client: &str) -> String {
         let user = VolumeOptions::default().owner;
         format!("{{ name = {client:?}, uid = {}, gids = [{}] }}", user.uid(), user.gid())

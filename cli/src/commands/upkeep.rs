@@ -108,7 +108,7 @@ Examples:
   farwalk restore --data new-data monday.backup
   zstd -dc monday.backup.zst | farwalk restore --data new-data";
 
-/// Load a backup into a store that no server has open
+/// Load a backup into a store; an embedded one must not be in use
 #[derive(clap::Args)]
 #[command(after_help = RESTORE_EXAMPLES)]
 pub(crate) struct Restore {

@@ -141,6 +141,11 @@ impl Client {
     }
 
     async fn fetch_around(&self, missed: Ino, want: Want) -> bool {
+        let client = self.clone();
+        self.link().detached(async move { Ok(client.fetch_in_turn(missed, want).await) }).await.unwrap_or(false)
+    }
+
+    async fn fetch_in_turn(&self, missed: Ino, want: Want) -> bool {
         let Some(cache) = &self.link().cache else { return false };
         let account = cache.account(want);
         let (_fetching, has_waited) = match account.fetching.try_lock() {

@@ -75,11 +75,12 @@ impl AsyncWrite for File {
                 cursor.position += taken as u64;
                 return Poll::Ready(Ok(taken));
             }
-            let file = opened.clone();
-            cursor.start(async move {
+            let (file, link) = (opened.clone(), opened.client.link().clone());
+            let send = async move {
                 file.writer.lock().await.send(&file).await;
                 Ok(Step::Sent)
-            });
+            };
+            cursor.start(async move { link.detached(send).await });
         }
     }
 

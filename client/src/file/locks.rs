@@ -78,7 +78,7 @@ impl File {
     /// # });
     /// ```
     pub async fn lock(&self, lock: FileLock) -> Result<()> {
-        while self.lock_call(lock, LockAction::Unspecified).await?.is_some() {
+        while self.lock_call(lock, LockAction::Set).await?.is_some() {
             while self.lock_call(lock, LockAction::Wait).await?.is_some() {}
         }
         Ok(())
@@ -86,7 +86,7 @@ impl File {
 
     /// Takes a lock, or fails with `EAGAIN` if another is in the way.
     pub async fn try_lock(&self, lock: FileLock) -> Result<()> {
-        let conflict = self.lock_call(lock, LockAction::Unspecified).await?;
+        let conflict = self.lock_call(lock, LockAction::Set).await?;
         conflict
             .map_or(Ok(()), |_| Err(crate::Error::new(Errno::EAGAIN, "it is locked by another").on(&self.opened.path)))
     }
@@ -96,10 +96,12 @@ impl File {
         self.lock_call(lock, LockAction::Test).await
     }
 
-    /// Gives up what is held in the range of `lock`, once what was written is durable.
+    /// Gives up what is held in the range of `lock`, once what was written is durable. If that
+    /// fails, it says so, and the lock is given up all the same.
     pub async fn unlock(&self, lock: FileLock) -> Result<()> {
-        let unlock = FileLock(v1::FileLock { kind: LockKind::Unspecified.into(), ..lock.0 });
-        self.lock_call(unlock, LockAction::Unspecified).await.map(drop)
+        let unlock = FileLock(v1::FileLock { kind: LockKind::Unlock.into(), ..lock.0 });
+        self.lock_call(unlock, LockAction::Set).await?;
+        self.opened.check_written()
     }
 
     /// Resolves if a lock of this file is lost, because the client was cut off for a whole term.
@@ -115,16 +117,23 @@ impl File {
         if lock.owner == 0 {
             lock.owner = open_id;
         }
-        if action == LockAction::Unspecified {
+        let unlocks = lock.kind() == LockKind::Unlock;
+        if action == LockAction::Set {
             file.drain().await;
             file.forget_read_ahead().await;
+            if !unlocks {
+                file.check_written()?;
+            }
         }
         file.reported.get_or_try_init(|| link.report_opens()).await?;
-        let reply = file
-            .client
-            .send(&file.target, v1::LockRequest { caller: None, open_id, lock: Some(lock), action: action.into() })
-            .await;
-        if action != LockAction::Unspecified {
+        let holds_others = link.opens.lock().has_locks_through(file.node.ino, open_id);
+        let request = v1::LockRequest { caller: None, open_id, lock: Some(lock), action: action.into(), holds_others };
+        let reply = file.client.send(&file.target, request).await;
+        if action == LockAction::Set && unlocks {
+            // If the reply is lost, the next connection must not reclaim what the server has let go.
+            link.opens.lock().note_lock(file.node.ino, open_id, lock);
+        }
+        if action != LockAction::Set || unlocks {
             return Ok(reply.await.map_err(|error| error.on(&file.path))?.conflict.map(FileLock));
         }
         // The record must follow the server's, even if the caller stops waiting.

@@ -57,6 +57,8 @@ pub(crate) struct Opened {
     /// Taken before `reader`.
     writer: Mutex<WriteBehind>,
     reader: Mutex<ReadAhead>,
+    /// The first write that failed, until a flush has reported it.
+    failure: parking_lot::Mutex<Option<Error>>,
     /// Set once the server is known to have heard of the file, as a lock needs.
     reported: OnceCell<()>,
     lock_lost: CancellationToken,
@@ -64,7 +66,7 @@ pub(crate) struct Opened {
 
 impl Opened {
     fn new(client: Client, node: Node, target: Target, path: Bytes, options: &OpenOptions) -> Self {
-        let (writer, reader, reported, lock_lost) = Default::default();
+        let (writer, reader, failure, reported, lock_lost) = Default::default();
         Self {
             client,
             node,
@@ -74,6 +76,7 @@ impl Opened {
             appends: options.append.into(),
             writer,
             reader,
+            failure,
             reported,
             lock_lost,
         }
@@ -101,39 +104,61 @@ impl Opened {
         Errno::EFBIG.when(is_too_far).map_err(|error| Error::from(error).on(&self.path))
     }
 
-    /// Lets the server have what was written, so that what is asked next sees it.
-    async fn drain(&self) {
-        let mut writer = self.writer.lock().await;
-        if !writer.is_clean() {
-            writer.drain(self).await;
-            self.forget_read_ahead().await;
+    fn note_written(&self, result: Result<()>) {
+        if let Err(error) = result {
+            self.failure.lock().get_or_insert_with(|| error.on(&self.path));
         }
     }
 
-    async fn flush(&self) -> Result<()> {
+    /// Fails if a write has, and leaves that for the next flush too.
+    fn check_written(&self) -> Result<()> {
+        self.failure.lock().clone().map_or(Ok(()), Err)
+    }
+
+    fn is_clean(&self) -> bool {
+        self.writer.try_lock().is_ok_and(|writer| writer.is_clean())
+    }
+
+    /// Lets the server have what was written, so that what is asked next sees it.
+    async fn drain(self: &Arc<Self>) {
+        if self.is_clean() {
+            return;
+        }
+        let file = self.clone();
+        let drained = self.client.link().detached(async move {
+            let mut writer = file.writer.lock().await;
+            if !writer.is_clean() {
+                writer.drain(&file).await;
+                file.forget_read_ahead().await;
+            }
+            Ok(())
+        });
+        self.note_written(drained.await);
+    }
+
+    async fn flush(self: &Arc<Self>) -> Result<()> {
         self.drain().await;
-        self.writer.lock().await.flush(self).await?;
-        self.check(Access::empty())
+        self.failure.lock().take().map_or_else(|| self.check(Access::empty()), Err)
     }
 
     async fn forget_read_ahead(&self) {
         *self.reader.lock().await = ReadAhead::default();
     }
 
-    async fn read(&self, offset: u64, length: usize, freshness: Freshness) -> Result<Bytes> {
+    async fn read(self: &Arc<Self>, offset: u64, length: usize, freshness: Freshness) -> Result<Bytes> {
         self.check(Access::READ)?;
         rules::check_regular(&self.node).map_err(|error| Error::from(error).on(&self.path))?;
         self.drain().await;
         self.read_some(offset, length, freshness).await.map_err(|error| error.on(&self.path))
     }
 
-    async fn metadata(&self) -> Result<Node> {
+    async fn metadata(self: &Arc<Self>) -> Result<Node> {
         self.drain().await;
         self.client.metadata(&self.target).await.map_err(|error| error.on(&self.path))
     }
 
     /// Sends a request that must follow every write so far.
-    async fn call<R: farwalk_proto::Rpc>(&self, request: R) -> Result<R::Response> {
+    async fn call<R: farwalk_proto::Rpc>(self: &Arc<Self>, request: R) -> Result<R::Response> {
         self.drain().await;
         self.forget_read_ahead().await;
         self.client.call(&self.target, request).await.map_err(|error| error.on(&self.path))
@@ -250,7 +275,7 @@ impl File {
 
     /// Extends the file to cover a range. On a volume, this reserves no space.
     pub async fn allocate(&self, range: Range<u64>) -> Result<()> {
-        self.send_allocate(range, AllocateKind::Unspecified).await
+        self.send_allocate(range, AllocateKind::Extend).await
     }
 
     /// Makes a range read as zeros and gives its space back. The size stays.
@@ -324,7 +349,7 @@ impl File {
 
 impl Drop for File {
     fn drop(&mut self) {
-        if !self.opened.writer.try_lock().is_ok_and(|writer| writer.is_clean()) {
+        if !self.opened.is_clean() || self.opened.check_written().is_err() {
             let file = self.opened.clone();
             self.opened.client.link().runtime.spawn(async move {
                 if let Err(error) = file.flush().await {

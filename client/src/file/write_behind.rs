@@ -10,7 +10,7 @@ use farwalk_namei::SetAttr;
 use farwalk_proto::{limits::MAX_TRANSFER, v1};
 
 use super::Opened;
-use crate::{Error, Result, link::Reply};
+use crate::{Result, link::Reply};
 
 const MAX_BYTES_IN_FLIGHT: u64 = 4 * MAX_TRANSFER as u64;
 const MAX_WRITES_IN_FLIGHT: usize = 128;
@@ -25,14 +25,12 @@ pub(super) struct WriteBehind {
     in_flight: VecDeque<(Range<u64>, Reply<v1::WriteRequest>)>,
     /// Attributes that are to follow the data.
     pub(super) held: SetAttr,
-    /// Kept until a flush has reported it.
-    failure: Option<Error>,
 }
 
 impl WriteBehind {
     /// Takes as much of `data` as fits without waiting. Nothing does if a run must be sent first.
     pub(super) fn gather(&mut self, file: &Opened, offset: u64, data: &[u8]) -> Result<usize> {
-        self.failure.clone().map_or(Ok(()), Err)?;
+        file.check_written()?;
         let used = self.gathered.len();
         let room = match file.appends() {
             _ if self.ready.is_some() => 0,
@@ -101,12 +99,8 @@ impl WriteBehind {
         if let Some((_, reply)) = self.in_flight.front_mut() {
             let written = reply.await;
             self.in_flight.pop_front();
-            self.note(file, written.map(drop));
+            file.note_written(written.map(drop));
         }
-    }
-
-    fn note(&mut self, file: &Opened, result: Result<()>) {
-        self.failure = self.failure.take().or(result.err().map(|error| error.on(&file.path)));
     }
 
     /// Waits until the server has everything. A failure stays to be reported.
@@ -126,14 +120,8 @@ impl WriteBehind {
         if !self.held.is_empty() {
             let set = file.client.set_attributes(&file.target, &self.held).await;
             self.held = SetAttr::new();
-            self.note(file, set.map(drop));
+            file.note_written(set.map(drop));
         }
-    }
-
-    /// As [`drain`](Self::drain), and reports any failure since the last flush.
-    pub(super) async fn flush(&mut self, file: &Opened) -> Result<()> {
-        self.drain(file).await;
-        self.failure.take().map_or(Ok(()), Err)
     }
 
     pub(super) fn is_clean(&self) -> bool {

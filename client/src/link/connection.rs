@@ -282,8 +282,12 @@ impl Connection<'_> {
         }
         for locks in locks.chunks(256) {
             let reclaim = |&(open_id, lock): &(u64, v1::FileLock)| {
-                let request =
-                    v1::LockRequest { caller: None, open_id, lock: Some(lock), action: LockAction::Reclaim.into() };
+                let request = v1::LockRequest {
+                    open_id,
+                    lock: Some(lock),
+                    action: LockAction::Reclaim.into(),
+                    ..Default::default()
+                };
                 self.link.post(request, Manner::Once)
             };
             let replies = self.unless_silent(join_all(locks.iter().map(reclaim))).await?;

@@ -30,7 +30,7 @@ pub(crate) use calls::{Manner, Reply};
 pub(crate) use dial::{Dialed, split};
 use farwalk_namei::{Errno, IdentityMap, Ino, walk::Limits};
 use farwalk_proto::{DEFAULT_PORT, Rpc, limits, v1};
-use futures::{StreamExt, future::BoxFuture, stream::FuturesUnordered};
+use futures::{FutureExt, StreamExt, future::BoxFuture, stream::FuturesUnordered};
 pub(crate) use opens::OpenFile;
 use parking_lot::{Mutex, RwLock};
 use tokio::{
@@ -155,13 +155,17 @@ impl Link {
         calls.add(request, manner, permits)
     }
 
-    /// Runs `work` to its end even if the caller goes away, for a result that cleans up when it
-    /// is dropped.
+    /// Runs `work` to its end even if the caller goes away or stops polling. That is for a result
+    /// that cleans up when it is dropped, and for work that holds a lock while it waits.
     pub(crate) async fn detached<T: Send + 'static>(
         &self,
         work: impl Future<Output = Result<T>> + Send + 'static,
     ) -> Result<T> {
-        self.runtime.spawn(work).await.map_err(|_| calls::closed())?
+        let mut work = Box::pin(work);
+        match work.as_mut().now_or_never() {
+            Some(done) => done,
+            None => self.runtime.spawn(work).await.map_err(|_| calls::closed())?,
+        }
     }
 
     pub(crate) fn last_welcome(&self) -> Option<Arc<Welcome>> {

@@ -57,6 +57,10 @@ impl Opens {
         self.locks.contains_key(&ino)
     }
 
+    pub(crate) fn has_locks_through(&self, ino: Ino, open_id: u64) -> bool {
+        self.locks.get(&ino).is_some_and(|locks| locks.iter().any(|(id, _)| *id == open_id))
+    }
+
     pub(crate) fn announce_again(&mut self, open_id: u64) {
         self.again.push(open_id);
     }
@@ -107,7 +111,7 @@ impl Opens {
                 locks
                     .extend((last(&lock) < last(&held)).then(|| (id, v1::FileLock { start: last(&lock) + 1, ..held })));
             }
-            locks.extend((lock.kind() != LockKind::Unspecified).then_some((open_id, lock)));
+            locks.extend((lock.kind() != LockKind::Unlock).then_some((open_id, lock)));
         });
     }
 

@@ -24,7 +24,7 @@ use crate::{Client, Node, Result, cache::Cached, link::Manner, target::path_byte
 const LOCKS: Flags = Flags::LOCK_PARENT.union(Flags::LOCK_LEAF);
 
 impl Client {
-    /// Resolves a whole path, in at most one round trip (`namei`).
+    /// Resolves a whole path (`namei`), by default in at most one round trip.
     pub async fn lookup(&self, path: impl AsRef<Path>, how: &Lookup) -> Result<Found> {
         self.lookup_bytes(path_bytes(path.as_ref()), how).await
     }

@@ -19,6 +19,7 @@ pub enum Walk {
 
 /// The four choices of [`Client::lookup_simple`], as in NetBSD's `namei_simple`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Simple {
     /// Follow a last link.
     Follow,

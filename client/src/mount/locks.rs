@@ -37,7 +37,7 @@ impl Wanted {
         let kind = match self.kind {
             F_RDLCK => LockKind::Shared,
             F_WRLCK => LockKind::Exclusive,
-            _ => LockKind::Unspecified,
+            _ => LockKind::Unlock,
         };
         let Self { holder: Holder { owner, is_flock, .. }, start, last, pid, .. } = self;
         let last = (last < OFFSET_MAX).then_some(last);

@@ -176,8 +176,8 @@ async fn survives(seed: u64) -> BTreeSet<&'static str> {
 
 #[tokio::test]
 async fn arbitrary_well_formed_requests_leave_the_store_sound() {
-    let seeds = std::env::var("FARWALK_SEEDS").map_or(3, |count| count.parse().unwrap());
-    let succeeded: BTreeSet<_> = futures::stream::iter(0..seeds).then(survives).concat().await;
+    let succeeded: BTreeSet<_> =
+        futures::stream::iter(farwalk_integration::oracle::seeds(3)).then(survives).concat().await;
     assert!(succeeded.len() + 3 >= RPC_NAMES.len(), "too few kinds of call ever succeed: {succeeded:?}");
 }
 

@@ -101,3 +101,17 @@ async fn a_tree_is_scanned_watched_and_removed() {
     eventually("only the root is left", async || client.fs_stats("/").await.unwrap().files == 1).await;
     server.stop_and_fsck().await;
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_call_that_is_no_longer_polled_holds_up_no_other() {
+    let server = TestServer::start().await;
+    let relay = farwalk_integration::Relay::to(server.address());
+    let client = server.bare_builder().server(relay.address().to_string()).connect().await.unwrap();
+    let mut file = client.create("/file").await.unwrap();
+    file.write_all(b"data").await.unwrap();
+    relay.pause();
+    assert!(futures::poll!(std::pin::pin!(file.flush())).is_pending());
+    relay.restore();
+    tokio::time::timeout(std::time::Duration::from_secs(60), file.close()).await.unwrap().unwrap();
+    assert_eq!(client.read("/file").await.unwrap(), "data");
+}

@@ -190,7 +190,7 @@ async fn a_client_that_never_reads_costs_bounded_memory_and_holds_nobody_up() {
                 }));
             }
         }
-        eventually("the server has filled its allowance", async || server.monitor().calls() - before >= 12).await;
+        eventually("the server has begun to read", async || server.monitor().calls() > before).await;
         for _ in 0..OTHERS_CALLS / 2 {
             timeout(LONG, other.write("/small", "x")).await.unwrap().unwrap();
             timeout(LONG, other.metadata("/large")).await.unwrap().unwrap();

@@ -16,7 +16,7 @@ const MAX_TOTAL: usize = 1 << 20;
 /// A waiting client asks again after this long, so its wait outlasts any one request.
 const LONGEST_WAIT: Duration = Duration::from_secs(10);
 
-/// A lock on the bytes from `start` through `last`, or with [`LockKind::Unspecified`] an unlock.
+/// A lock on the bytes from `start` through `last`, or with [`LockKind::Unlock`] an unlock.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Lock {
     client: ClientKey,
@@ -127,7 +127,7 @@ impl AdvisoryLocks {
                 _ => locks.push(held),
             }
         }
-        locks.extend((wanted.kind != LockKind::Unspecified).then_some(wanted));
+        locks.extend((wanted.kind != LockKind::Unlock).then_some(wanted));
         if locks.len() > table.on(file).len() && (locks.len() > MAX_PER_FILE || table.total >= MAX_TOTAL) {
             return Err(Error::new(Errno::ENOLCK, "too many locks are held"));
         }

@@ -76,7 +76,7 @@ fn details(request: &Request) -> Subject {
         Request::SetXattr(v1::SetXattrRequest { name, .. })
         | Request::RemoveXattr(v1::RemoveXattrRequest { name, .. }) => (None, vec![("xattr", text(name))]),
         Request::Make(make) => {
-            let kind = make.r#type().as_str_name().trim_start_matches("FILE_TYPE_").to_lowercase();
+            let kind = farwalk_namei::FileType::from_code(make.r#type as u32).map_or("unknown", |kind| kind.name());
             let link = (make.r#type() == v1::FileType::Symlink).then(|| ("link_target", text(&make.contents)));
             (make.attributes, [("type", kind.into()), ("mode", octal(make.mode))].into_iter().chain(link).collect())
         }

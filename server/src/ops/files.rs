@@ -154,7 +154,7 @@ impl ChangeOp for v1::AllocateRequest {
         let end =
             self.offset.checked_add(self.length).filter(|end| *end <= rules::MAX_FILE_SIZE).ok_or(Errno::EFBIG)?;
         let data = match known(self.kind)? {
-            AllocateKind::Unspecified => Data::Allocate(self.offset..end),
+            AllocateKind::Extend => Data::Allocate(self.offset..end),
             AllocateKind::PunchHole => Data::Punch(self.offset..end),
         };
         let node = call.target(&self.target).await?;

@@ -27,24 +27,26 @@ impl Op for v1::LockRequest {
                 }
                 None
             }
-            LockAction::Reclaim | LockAction::Unspecified => {
+            LockAction::Reclaim | LockAction::Set => {
                 let needed = match lock.kind {
                     LockKind::Shared if !sent.whole_file => Access::READ,
                     LockKind::Exclusive if !sent.whole_file => Access::WRITE,
                     _ => Access::empty(),
                 };
                 Errno::EBADF.when(!access.contains(needed) || access.is_empty())?;
-                if action == LockAction::Unspecified && lock.kind != LockKind::Unspecified {
+                let takes = action == LockAction::Set && lock.kind != LockKind::Unlock;
+                if takes {
                     coherence.unless_closing(coherence.grace.pass()).await?;
                     session.enrol().await?;
                 }
                 let set = |open: &mut crate::session::OpenFile| {
+                    if takes && self.holds_others && open.lost_a_lock {
+                        return Err(Error::new(Errno::EIO, "a lock on the file was lost"));
+                    }
                     coherence.advisory.set(open.key, lock).inspect(|conflict| match (action, conflict) {
                         (LockAction::Reclaim, Some(_)) => open.lost_a_lock = true,
                         // The client may never have heard of the lock that was lost, and be asking again.
-                        (LockAction::Unspecified, None) if lock.kind != LockKind::Unspecified => {
-                            open.lost_a_lock = false
-                        }
+                        (_, None) if takes => open.lost_a_lock = false,
                         _ => {}
                     })
                 };

@@ -120,7 +120,7 @@ impl ChangeOp for v1::RemoveRequest {
         let found = call.resolve(&self.target, Op::Delete, flags).await?;
         let is_dir = found.node.as_ref().is_some_and(|node| node.attr().is_dir());
         match kind {
-            RemoveKind::Unspecified if is_dir => return Err(refuse(Errno::EISDIR, &found)),
+            RemoveKind::File if is_dir => return Err(refuse(Errno::EISDIR, &found)),
             RemoveKind::Dir if !is_dir => return Err(refuse(Errno::ENOTDIR, &found)),
             RemoveKind::Whiteout if !found.whiteout => {
                 return Err(Error::new(Errno::EINVAL, "not a whiteout").at(&found.name));
@@ -219,7 +219,7 @@ impl Call<'_> {
     ) -> Result<Option<Change>> {
         let moved = source.node.as_ref().ok_or(Errno::ENOENT)?;
         let op = match kind {
-            RenameKind::Unspecified => Op::Rename,
+            RenameKind::Replace => Op::Rename,
             RenameKind::NoReplace => Op::Create,
             RenameKind::Exchange => Op::Delete,
         };

@@ -52,3 +52,31 @@ async fn a_holder_that_lost_its_lock_is_told_and_its_late_writes_are_refused() {
         assert_eq!(rival.read_at(0, 5).await.unwrap(), "rival");
     }
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn an_unlock_whose_reply_is_lost_loses_no_lock() {
+    let server = TestServer::with_config("lease_ms = 30000").await;
+    let relay = Relay::delayed(server.address(), Duration::from_millis(400));
+    let holder = server.bare_builder().server(relay.address().to_string()).connect().await.unwrap();
+    let held = holder.create("/file").await.unwrap();
+    held.lock(FileLock::exclusive()).await.unwrap();
+    let rival = server.uncached_client().await.open("/file").await.unwrap();
+    let cut_once_unlocked = async {
+        rival.lock(FileLock::shared()).await.unwrap();
+        relay.cut();
+    };
+    tokio::join!(held.unlock(FileLock::exclusive()), cut_once_unlocked).0.unwrap();
+    held.write_at(0, b"mine").await.and(held.sync_all().await).unwrap();
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_new_lock_does_not_make_up_for_a_lost_one() {
+    let server = TestServer::with_config("lease_ms = 1000").await;
+    let (relay, held, rival) = contested(&server).await;
+    relay.pause();
+    let take_over = async {
+        rival.lock(FileLock::exclusive()).await.unwrap();
+        relay.restore();
+    };
+    assert_eq!(errno(tokio::join!(held.lock(FileLock::exclusive().range(0..1)), take_over).0), Some(Errno::EIO));
+}
