@@ -9,6 +9,7 @@
 //! | `rpc` | the list of calls, and [`Rpc`], which pairs a request with its response |
 //! | `convert` | conversions to and from `farwalk-namei`'s types |
 //! | `status` | errors as gRPC statuses |
+//! | `pace` | sharing a thread fairly between connections |
 //! | [`limits`] | the sizes that both sides keep to |
 //! | [`token`] | where the local token is kept |
 //! | [`tls`] | certificates and keys, as both ends load them |
@@ -17,11 +18,13 @@
 mod convert;
 pub mod document;
 pub mod limits;
+mod pace;
 mod rpc;
 mod status;
 pub mod tls;
 pub mod token;
 
+pub use pace::Pace;
 pub use rpc::{RPC_NAMES, Rpc};
 
 /// The package `farwalk.v1`.

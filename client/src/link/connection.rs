@@ -1,4 +1,4 @@
-//! One connection: its answers, recalls and heartbeats, and recovery from the one before.
+//! One connection: its answers and heartbeats, and recovery from the one before.
 
 use std::{
     convert::Infallible,
@@ -9,12 +9,11 @@ use std::{
     time::Duration,
 };
 
-use farwalk_namei::{Errno, IdentityMap, Ino, walk::Limits};
+use farwalk_namei::{Errno, IdentityMap, walk::Limits};
 use farwalk_proto::v1::{
     self, LockAction, SessionRequest, SessionResponse, session_request::Call, session_response::Answer,
 };
 use futures::{StreamExt, future::join_all, stream};
-use parking_lot::Mutex;
 use tokio::sync::mpsc::{UnboundedReceiver, unbounded_channel};
 use tokio_stream::wrappers::UnboundedReceiverStream;
 use tonic::Streaming;
@@ -22,6 +21,7 @@ use tonic::Streaming;
 use super::{
     Link, Manner, Welcome,
     dial::{DIAL_TIME, Dialed, unreachable},
+    news::News,
 };
 use crate::{Error, Node, Result, cache::Clock};
 
@@ -71,14 +71,6 @@ struct Connection<'a> {
     news: Arc<News>,
     /// Whether anything has arrived since the heartbeat last looked.
     heard: AtomicBool,
-}
-
-/// What the next heartbeat has to do.
-#[derive(Default)]
-struct News {
-    confirmed: Mutex<Vec<u64>>,
-    recovered: AtomicBool,
-    lapsed: AtomicBool,
 }
 
 /// Returns `Ok` only when the link is closing.
@@ -172,7 +164,7 @@ impl Connection<'_> {
         match answer {
             Some(Answer::Error(error)) if error.errno == Errno::ENOTCONN.code() => return Err(Ending::told(error)),
             Some(Answer::Recall(recall)) => {
-                self.recall(recall);
+                self.news.recall(self.link, recall);
                 return Ok(());
             }
             Some(Answer::Renew(v1::RenewResponse { lapsed: true, .. })) => {
@@ -193,27 +185,6 @@ impl Connection<'_> {
             });
         }
         Ok(())
-    }
-
-    fn recall(&self, recall: v1::Recall) {
-        let inos: Vec<_> = recall.inos.into_iter().map(Ino).collect();
-        self.link.cache.iter().for_each(|cache| cache.forget(&inos));
-        self.after_dependants(Some(inos), move |news| news.confirmed.lock().push(recall.id));
-    }
-
-    /// Has news for the next heartbeat once nothing rests on the leases of `inos`, or on any.
-    fn after_dependants(&self, inos: Option<Vec<Ino>>, report: impl FnOnce(&News) + Send + 'static) {
-        let (link, news) = (self.link.clone(), self.news.clone());
-        let writers = link.opens.lock().sole_writers(|ino| inos.as_ref().is_some_and(|inos| inos.contains(&ino)));
-        let invalidated = link.dependant.get().map(|dependant| dependant.invalidate(inos));
-        self.link.runtime.spawn(async move {
-            for file in writers.iter().filter_map(std::sync::Weak::upgrade) {
-                file.write_held_attributes().await;
-            }
-            futures::future::OptionFuture::from(invalidated).await;
-            report(&news);
-            link.hurry_heartbeat();
-        });
     }
 
     /// Connects the bulk lane when the first request for it is made.
@@ -242,7 +213,7 @@ impl Connection<'_> {
         if !is_first {
             self.restore_opens().await?;
             link.calls.lock().flow();
-            self.after_dependants(None, |news| news.recovered.store(true, SeqCst));
+            self.news.after_dependants(link, None, |news| news.recovered.store(true, SeqCst));
         }
         let interval = (self.term / HEARTBEATS_PER_TERM).max(Duration::from_millis(20));
         loop {

@@ -7,11 +7,13 @@
 //! | `dial`, `transport` | reaching a server, and hearing why TLS failed |
 //! | `outflow` | knowing that the goodbye has been sent |
 //! | `reconnect` | the task that keeps a connection up |
-//! | `connection` | one connection: answers, recalls, heartbeats and recovery |
+//! | `connection` | one connection: answers, heartbeats and recovery |
+//! | `news` | recalls, and confirming them |
 
 mod calls;
 mod connection;
 mod dial;
+mod news;
 mod opens;
 mod outflow;
 mod reconnect;
@@ -30,7 +32,11 @@ pub(crate) use calls::{Manner, Reply};
 pub(crate) use dial::{Dialed, split};
 use farwalk_namei::{Errno, IdentityMap, Ino, walk::Limits};
 use farwalk_proto::{DEFAULT_PORT, Rpc, limits, v1};
-use futures::{FutureExt, StreamExt, future::BoxFuture, stream::FuturesUnordered};
+use futures::{
+    FutureExt, StreamExt,
+    future::{BoxFuture, Either},
+    stream::FuturesUnordered,
+};
 pub(crate) use opens::OpenFile;
 use parking_lot::{Mutex, RwLock};
 use tokio::{
@@ -127,12 +133,24 @@ impl Link {
         Ok(link)
     }
 
-    /// Sends a request as soon as there is room for it.
-    pub(crate) async fn send<R: Rpc>(&self, request: R) -> Reply<R> {
-        self.send_as(request, Manner::Plain).await
+    /// Sends a request now, or else as soon as the future finds room for it.
+    #[inline]
+    pub(crate) fn send<R: Rpc>(&self, request: R) -> impl Future<Output = Reply<R>> {
+        self.send_as(request, Manner::Plain)
     }
 
-    pub(crate) async fn send_as<R: Rpc>(&self, request: R, manner: Manner) -> Reply<R> {
+    /// Only a request that has to wait is kept in the future, which stays cheap to move.
+    #[inline]
+    pub(crate) fn send_as<R: Rpc>(&self, request: R, manner: Manner) -> impl Future<Output = Reply<R>> {
+        if request.encoded_len() <= SMALL_REQUEST
+            && let Ok(permit) = self.call_permits.clone().try_acquire_owned()
+        {
+            return Either::Left(std::future::ready(self.add(request, manner, [None, Some(permit)])));
+        }
+        Either::Right(Box::pin(self.send_in_turn(request, manner)))
+    }
+
+    async fn send_in_turn<R: Rpc>(&self, request: R, manner: Manner) -> Reply<R> {
         let bytes = match request.encoded_len() {
             0..=SMALL_REQUEST => None,
             length if length > limits::MAX_REQUEST - 64 => return Reply::failed(Errno::E2BIG.into()),

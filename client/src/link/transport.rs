@@ -11,7 +11,10 @@ use std::{
 };
 
 use farwalk_namei::Errno;
-use farwalk_proto::tls::{self, Summary};
+use farwalk_proto::{
+    Pace,
+    tls::{self, Summary},
+};
 use rustls::{AlertDescription, CertificateError, pki_types::ServerName};
 use tokio::{
     io::{AsyncRead, AsyncWrite, ReadBuf},
@@ -36,6 +39,7 @@ pub(super) struct Transport {
     stream: Box<dyn Stream>,
     /// `None` once the server has been heard.
     opening: Option<Opening>,
+    pace: Pace,
     pub(super) outflow: Arc<Outflow>,
 }
 
@@ -67,7 +71,7 @@ impl Transport {
     fn new(stream: Box<dyn Stream>, address: &str, ours: Option<Summary>) -> (Self, Refusal) {
         let refusal = Refusal::default();
         let opening = Some(Opening { address: address.into(), ours, refusal: refusal.clone() });
-        (Self { stream, opening, outflow: Arc::default() }, refusal)
+        (Self { stream, opening, pace: Pace::default(), outflow: Arc::default() }, refusal)
     }
 }
 
@@ -126,8 +130,10 @@ impl AsyncRead for Transport {
         context: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
+        ready!(self.pace.poll_turn(context));
         let start = buffer.filled().len();
         let read = ready!(Pin::new(&mut self.stream).poll_read(context, buffer));
+        self.pace.note(buffer.filled().len() - start);
         if let Some(Opening { address, ours, refusal }) = self.opening.take() {
             let cause = match (&read, &ours) {
                 (Err(error), Some(ours)) => explain(&address, ours, error),

@@ -71,29 +71,32 @@ impl Client {
         }
     }
 
-    pub(crate) async fn lookup_whole(&self, path: Bytes, how: &Lookup) -> Result<Found> {
+    pub(crate) fn lookup_whole(&self, path: Bytes, how: &Lookup) -> impl Future<Output = Result<Found>> {
         let request = v1::LookupRequest {
             path,
             start: handle_of(&how.start),
             options: Some(how.to_wire()),
             ..Default::default()
         };
-        self.resolve(request, how, |response| response.resolution).await
+        self.resolve(request, how, |response| response.resolution)
     }
 
     /// Sends a lookup of any kind. A lock that is granted to a caller who has gone is given back.
-    pub(crate) async fn resolve<R: farwalk_proto::Rpc>(
+    pub(crate) fn resolve<R: farwalk_proto::Rpc>(
         &self,
         request: R,
         how: &Lookup,
         resolution: fn(R::Response) -> Option<v1::Resolution>,
-    ) -> Result<Found> {
-        let reply = self.link().send(self.signed(request, &[])).await;
-        if !how.flags.intersects(LOCKS) {
-            return Found::from_wire(resolution(reply.await?), self.link());
+    ) -> impl Future<Output = Result<Found>> {
+        let (sent, locks) = (self.link().send(self.signed(request, &[])), how.flags.intersects(LOCKS));
+        async move {
+            let (reply, link) = (sent.await, self.link());
+            if !locks {
+                return Found::from_wire(resolution(reply.await?), link);
+            }
+            let owner = link.clone();
+            link.detached(async move { Found::from_wire(resolution(reply.await?), &owner) }).await
         }
-        let link = self.link().clone();
-        self.link().detached(async move { Found::from_wire(resolution(reply.await?), &link) }).await
     }
 
     /// Resolves a path with no more choice than most callers need (`namei_simple`).

@@ -24,6 +24,7 @@ impl<'a> Walker<'a> {
     }
 }
 
+/// The rare steps are boxed, since a walk's future is moved at each level of its callers.
 impl Source for Walker<'_> {
     type Node = Node;
 
@@ -44,12 +45,12 @@ impl Source for Walker<'_> {
                 self.steps.misses += 1;
                 let caching = if position.is_last { self.last } else { Caching::All };
                 let caching = if position.makes_entry { caching } else { Caching::Nothing };
-                namespace.child(dir, name, caching).await.map_err(vanished)?
+                Box::pin(namespace.child(dir, name, caching)).await.map_err(vanished)?
             }
         };
         match entry {
             Entry::Found(node) if node.mount_point && position.crosses_mounts => {
-                namespace.cross_down(node).await.map(Entry::Found)
+                Box::pin(namespace.cross_down(node)).await.map(Entry::Found)
             }
             entry => Ok(entry),
         }
@@ -77,8 +78,11 @@ impl Source for Walker<'_> {
 
     async fn parent(&mut self, dir: &Node, position: &Position<'_>) -> Result<Node> {
         let namespace = self.namespace;
-        let parent =
-            if position.crosses_mounts { namespace.parent(dir).await } else { namespace.get(dir.vnode.parent).await };
+        let parent = if position.crosses_mounts {
+            Box::pin(namespace.parent(dir)).await
+        } else {
+            namespace.get(dir.vnode.parent).await
+        };
         parent.map_err(vanished)
     }
 
@@ -88,7 +92,7 @@ impl Source for Walker<'_> {
     }
 
     async fn is_beneath(&mut self, dir: &Node, root: &Node) -> Result<bool> {
-        self.namespace.is_beneath(dir.ino(), root.ino()).await.map_err(vanished)
+        Box::pin(self.namespace.is_beneath(dir.ino(), root.ino())).await.map_err(vanished)
     }
 }
 

@@ -4,9 +4,10 @@ use std::{
     io,
     pin::Pin,
     sync::Arc,
-    task::{Context, Poll},
+    task::{Context, Poll, ready},
 };
 
+use farwalk_proto::Pace;
 use tokio::{
     io::{AsyncRead, AsyncWrite, ReadBuf},
     net::TcpStream,
@@ -24,12 +25,19 @@ pub(crate) struct Socket {
     stream: Stream,
     peer: Arc<Peer>,
     severed: Pin<Box<WaitForCancellationFutureOwned>>,
+    pace: Pace,
     _seat: Seat,
 }
 
 impl Socket {
     pub(super) fn new(stream: Stream, peer: Arc<Peer>, seat: Seat) -> Self {
-        Self { stream, severed: Box::pin(peer.severed.clone().cancelled_owned()), peer, _seat: seat }
+        Self {
+            stream,
+            severed: Box::pin(peer.severed.clone().cancelled_owned()),
+            peer,
+            pace: Pace::default(),
+            _seat: seat,
+        }
     }
 
     /// Fails an operation that has to wait once the connection is severed.
@@ -59,7 +67,10 @@ impl AsyncRead for Socket {
         if self.peer.withdrawn.is_cancelled() {
             return Poll::Ready(Err(io::ErrorKind::ConnectionAborted.into()));
         }
+        ready!(self.pace.poll_turn(context));
+        let room = buffer.remaining();
         let polled = Pin::new(&mut self.stream).poll_read(context, buffer);
+        self.pace.note(room - buffer.remaining());
         self.unless_severed(context, polled)
     }
 }

@@ -71,8 +71,10 @@ impl Op for v1::RenewRequest {
         }
 
         session.ledger.settle_below(call.caller.settled_below);
-        let (ledger, namespace) = (session.ledger.clone(), call.export().namespace.clone());
-        coherence.spawn(async move { ledger.forget_settled(&namespace).await });
+        if session.ledger.is_time_to_forget() {
+            let (ledger, namespace) = (session.ledger.clone(), call.export().namespace.clone());
+            coherence.spawn(async move { ledger.forget_settled(&namespace).await });
+        }
         Ok(v1::RenewResponse { term_ms, lapsed: session.take_lapsed() })
     }
 }

@@ -3,7 +3,10 @@
 //! The results themselves are stored with the changes. The ledger knows enough to skip that read
 //! for a change that is surely new, and keeps a retry from running beside its original.
 
-use std::sync::Arc;
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use farwalk_fsstore::{ChangeId, ClientKey, Namespace};
 use farwalk_namei::{Errno, Error, Result};
@@ -12,6 +15,9 @@ use parking_lot::Mutex;
 use tokio::sync::{Notify, OnceCell};
 
 use crate::change::Done;
+
+/// Forgetting takes a commit, which the client's next change would have to wait for.
+const FORGETTING_PAUSE: Duration = Duration::from_millis(500);
 
 pub(crate) struct Ledger {
     client: ClientKey,
@@ -27,6 +33,7 @@ struct State {
     highest: u64,
     settled_below: u64,
     forgotten_below: u64,
+    last_forgetting: Option<Instant>,
 }
 
 /// The sole right to run a change.
@@ -90,6 +97,16 @@ impl Ledger {
     pub(crate) fn settle_below(&self, sequence: u64) {
         let mut state = self.state.lock();
         state.settled_below = state.settled_below.max(sequence);
+    }
+
+    /// Says yes to one caller in each pause.
+    pub(crate) fn is_time_to_forget(&self) -> bool {
+        let last = &mut self.state.lock().last_forgetting;
+        let is_time = last.is_none_or(|last| last.elapsed() >= FORGETTING_PAUSE);
+        if is_time {
+            *last = Some(Instant::now());
+        }
+        is_time
     }
 
     /// Drops the stored results that are no longer needed.
