@@ -1,8 +1,12 @@
 """Runs sections of the benchmarks, and rewrites their tables in docs/performance.md."""
 
 import argparse
+import contextlib
 import json
+import os
 import re
+import subprocess
+from collections.abc import Iterator
 
 import chart
 from measure import SECTIONS
@@ -11,6 +15,21 @@ from tables import TABLES
 
 PAGE = ROOT / "docs/performance.md"
 RESULTS = ROOT / "target/bench"
+
+
+@contextlib.contextmanager
+def cores_awake() -> Iterator[None]:
+    """Keeps each core from halting, with a loop that gives way to any other process.
+
+    A virtual core that halts can take milliseconds to come back, which would swamp every figure.
+    """
+    loop = f"while [ -e /proc/{os.getpid()} ]; do i=0; while [ $((i += 1)) -lt 100000 ]; do :; done; done"
+    with contextlib.ExitStack() as loops:
+        for core in os.sched_getaffinity(0):
+            process = subprocess.Popen(["chrt", "--idle", "0", "taskset", "-c", str(core), "sh", "-c", loop])
+            loops.callback(process.wait)
+            loops.callback(process.kill)
+        yield
 
 
 def publish(section: str) -> None:
@@ -34,7 +53,8 @@ def main() -> None:
     RESULTS.mkdir(parents=True, exist_ok=True)
     for section in arguments.sections or SECTIONS:
         if not arguments.redraw:
-            (RESULTS / f"{section}.json").write_text(json.dumps(SECTIONS[section](), indent=1))
+            with cores_awake():
+                (RESULTS / f"{section}.json").write_text(json.dumps(SECTIONS[section](), indent=1))
         publish(section)
 
 
