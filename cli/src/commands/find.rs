@@ -115,8 +115,22 @@ fn size(text: &str) -> Result<(Bound, u64), &'static str> {
     Ok((bound(number).map_err(|_| "expected a size such as +100M or -4k")?, unit))
 }
 
-/// The `glob` crate has no backslash and no `[^`, and its `**` is not the shell's.
+/// The `glob` crate has no backslash, no `[^` and no named classes, and its `**` is not the shell's.
 fn pattern(text: &str) -> Result<Pattern, glob::PatternError> {
+    const CLASSES: [(&str, &str); 8] = [
+        ("[:alnum:]", "0-9A-Za-z"),
+        ("[:alpha:]", "A-Za-z"),
+        ("[:blank:]", " \t"),
+        ("[:digit:]", "0-9"),
+        ("[:lower:]", "a-z"),
+        ("[:space:]", " \t-\r"),
+        ("[:upper:]", "A-Z"),
+        ("[:xdigit:]", "0-9A-Fa-f"),
+    ];
+    let text = CLASSES.iter().fold(text.to_owned(), |text, (name, members)| text.replace(name, members));
+    if let Some(pos) = text.find("[[:") {
+        return Err(glob::PatternError { pos, msg: "this character class is not supported" });
+    }
     let (mut respelt, mut rest) = (String::new(), text.chars());
     while let Some(c) = rest.next() {
         match c {

@@ -85,8 +85,15 @@ pub(crate) struct Mv {
 
 impl Mv {
     pub(crate) async fn run(self, client: &Client, console: &mut Console) -> Outcome {
-        let pairs = pairs(client, &self.placement, self.placement.split()?.1.into()).await?;
+        let (sources, destination) = self.placement.split()?;
+        let if_link =
+            async |path| client.symlink_metadata(path).await.ok().filter(|node| node.is_symlink()).map(|_| path);
+        let links = pipelined(sources.iter().map(PathBuf::as_path).map(if_link)).collect::<HashSet<_>>();
+        let (pairs, links) = futures::join!(pairs(client, &self.placement, destination.into()), links);
         let rename = async |from: &Path, to: &Path| {
+            if links.contains(&Some(from)) && !self.exchange && !self.no_clobber {
+                refuse_same(client, from.into(), to).await?;
+            }
             let renamed = match () {
                 () if self.exchange => client.exchange(from, to).await,
                 () if self.no_clobber => client.rename_no_replace(from, to).await,
@@ -101,7 +108,7 @@ impl Mv {
                 Err(error) => Err(error.into()),
             }
         };
-        place_all(&pairs, self.verbose.then_some("renamed"), console, rename).await
+        place_all(&pairs?, self.verbose.then_some("renamed"), console, rename).await
     }
 }
 
@@ -157,8 +164,14 @@ async fn refuse_own_place(client: &Client, target: &Path, link: &Path) -> Outcom
     if last_name(target) != last_name(link) {
         return Ok(());
     }
-    let pointed_at = link.parent().unwrap_or(link).join(target);
-    match futures::join!(client.symlink_metadata(pointed_at), client.symlink_metadata(link)) {
+    let [beside, as_typed] = [&link.parent().unwrap_or(link).join(target), target]
+        .map(|path| refuse_same(client, Target::from(path).no_follow(), link));
+    futures::try_join!(beside, as_typed).map(drop)
+}
+
+/// Fails if the file that a link to `target` would replace is that target.
+async fn refuse_same(client: &Client, target: Target, link: &Path) -> Outcome {
+    match futures::join!(client.metadata(target), client.symlink_metadata(link)) {
         (Ok(one), Ok(other)) if one.ino == other.ino => {
             Err(Failure::remote(link, Errno::EEXIST.into()).advising("the link would replace its own target"))
         }

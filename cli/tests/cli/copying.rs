@@ -150,3 +150,13 @@ fn a_copy_goes_on_past_what_it_may_not_read() {
     assert_eq!(shell.ok("find copy -type f"), "copy/c\n");
     assert_eq!(shell.fails(1, "farwalk --as 4242:4242 put -r t /new").lines().count(), 1);
 }
+
+#[test]
+fn of_two_files_with_one_name_the_first_stays_and_of_two_trees_the_later_wins() {
+    let shell = Shell::new();
+    shell.ok("mkdir a b out; seq 2000000 > a/x; echo b > b/x; farwalk put -r a b /; farwalk mkdir /in /merged");
+    assert!(shell.fails(1, "farwalk put a/x b/x /in").contains("an earlier source"));
+    assert!(shell.fails(1, "farwalk get /a/x /b/x out").contains("an earlier source"));
+    shell.ok("farwalk cat /in/x | cmp - a/x; cmp out/x a/x");
+    assert_eq!(shell.ok("farwalk put -r a/. b/. /merged; farwalk cat /merged/x"), "b\n");
+}

@@ -231,3 +231,13 @@ fn extended_attributes_whiteouts_and_devices_have_commands() {
     shell.ok("farwalk mv --exchange /f /null; test $(farwalk stat -c %A /f) = crw-rw-rw-");
     assert!(shell.json("farwalk --json df")[0]["total_bytes"].as_u64() > Some(0));
 }
+
+#[test]
+fn no_link_replaces_its_own_target() {
+    assert_same_changes("mv link a\n ln -sf d/big d\n ln -sf d/big d/big\n mv link b");
+}
+
+#[test]
+fn find_knows_named_classes() {
+    assert_same_output("find d -name '[[:upper:]]*'");
+}

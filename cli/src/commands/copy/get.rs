@@ -1,7 +1,7 @@
 //! `farwalk get`.
 
 use std::{
-    collections::{HashMap, VecDeque},
+    collections::{HashMap, HashSet, VecDeque},
     ffi::{OsStr, OsString},
     fs::File,
     io::{self, Write},
@@ -10,7 +10,7 @@ use std::{
     pin::pin,
 };
 
-use farwalk_client::{Bytes, Client, Errno, Ino, Node, Result, ScanEntry, ScanOptions, Target};
+use farwalk_client::{Access, Bytes, Client, Errno, Ino, Node, Result, ScanEntry, ScanOptions, Target};
 use futures::{StreamExt, TryStreamExt, stream};
 use tokio_util::task::AbortOnDropHandle;
 
@@ -19,6 +19,7 @@ use super::{
     extract::{Directory, Subject, write_sparsely},
     needs_recursion,
     progress::Progress,
+    taken_already,
 };
 use crate::{
     commands::{cat, xattr},
@@ -158,6 +159,8 @@ struct Writer<'a> {
     levels: Vec<Level>,
     /// The paths from `base` of files that have more names.
     linked: HashMap<Ino, PathBuf>,
+    /// Where the operands that are not directories have gone.
+    taken: HashSet<PathBuf>,
     progress: Progress,
     refusals: Refusals,
 }
@@ -173,8 +176,8 @@ impl<'a> Writer<'a> {
             _ => (destination, Some(OsStr::new("."))),
         };
         let base = Directory::open(base).map_err(|error| Failure::local(base, error))?;
-        let (progress, (levels, linked, refusals)) = (Progress::start(options, console), Default::default());
-        Ok(Self { client, options, destination, base, new_name, levels, linked, progress, refusals })
+        let (progress, (levels, linked, taken, refusals)) = (Progress::start(options, console), Default::default());
+        Ok(Self { client, options, destination, base, new_name, levels, linked, taken, progress, refusals })
     }
 
     async fn write(&mut self, Waiting { top, entry, extras }: Waiting<'_>, console: &mut Console) -> Outcome {
@@ -201,6 +204,9 @@ impl<'a> Writer<'a> {
         let paths = self.options.verbose.then(|| (download.remote.clone(), download.local.clone()));
         let copied = match download.node.is_dir() {
             true => self.enter(download, last_name(&from_base)),
+            false if entry.depth() == 0 && !self.options.no_clobber && !self.taken.insert(download.local.clone()) => {
+                Err(taken_already(&download.local))
+            }
             false => self.copy(&download, from_base).await,
         };
         if console.settle(copied)? == Some(true) {
@@ -267,7 +273,10 @@ impl<'a> Writer<'a> {
             self.preserve(download, draft.itself())?;
             download.local(draft.publish())?;
         } else if is_users_name && self.destination.symlink_metadata().is_ok_and(|there| !there.is_file()) {
-            // The user named a link or a device, such as /dev/stdout.
+            // The user named a link or a device, such as /dev/stdout. It is emptied only for a file that can be read.
+            if download.extras.contents.is_none() {
+                download.remote(self.client.access(node, Access::READ).await)?;
+            }
             let file = download.local(File::options().write(true).truncate(true).open(self.destination))?;
             self.fill(download, &file, false).await?;
             if file.metadata().is_ok_and(|file| file.is_file()) {

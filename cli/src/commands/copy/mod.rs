@@ -76,6 +76,10 @@ impl Options {
     }
 }
 
+fn taken_already(path: &Path) -> Failure {
+    Failure::local(path, rustix::io::Errno::EXIST).advising("an earlier source goes there")
+}
+
 fn needs_recursion(path: &Path) -> Failure {
     Failure::remote(path, Errno::EISDIR.into()).advising("copy it with -r or -a")
 }

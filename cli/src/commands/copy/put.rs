@@ -1,7 +1,7 @@
 //! `farwalk put`.
 
 use std::{
-    collections::HashMap,
+    collections::{HashMap, HashSet},
     ffi::OsString,
     os::unix::fs::MetadataExt,
     path::{Path, PathBuf},
@@ -21,6 +21,7 @@ use super::{
     Options, Refusals, WINDOW_BYTES, WINDOW_FILES, needs_recursion,
     progress::Progress,
     read::{CHUNK, Source},
+    taken_already,
     upload::{Folder, Upload, Uploader},
 };
 use crate::{
@@ -84,6 +85,7 @@ impl Put {
         let uploader = Uploader { client, options: &self.options, user, progress, refusals: Refusals::default() };
         let mut window =
             Window { uploader: &uploader, running: FuturesUnordered::new(), bytes: 0, linked: HashMap::new() };
+        let (mut taken, mut merges) = (HashSet::new(), false);
         for (source, inside) in sources.into_iter().zip(inside) {
             let place = match at_destination.take() {
                 Some(place) if !goes_inside => place,
@@ -92,14 +94,20 @@ impl Put {
                 }
                 _ => inside,
             };
-            if let Some(place) = console.settle(place)? {
-                window.copy_tree(source, place, console).await?;
+            let Some(place) = console.settle(place)? else { continue };
+            let is_repeated = !taken.insert(place.path.clone());
+            if is_repeated && source.kind != FileType::Dir && !self.options.no_clobber {
+                console.settle(Outcome::<()>::Err(taken_already(&place.path)))?;
+                continue;
             }
+            // Where two trees merge, the later one wins.
+            merges |= last_name(&source.path) == ".";
+            if is_repeated || merges {
+                window.finish_all(console).await?;
+            }
+            window.copy_tree(source, place, console).await?;
         }
-        while !window.running.is_empty() {
-            window.finish_one(console).await?;
-        }
-        Ok(())
+        window.finish_all(console).await
     }
 
     fn source(&self, path: &Path) -> Outcome<Source> {
@@ -261,6 +269,13 @@ impl<'a> Window<'a> {
             drop(busy);
             Finished { bytes, outcome }
         }));
+    }
+
+    async fn finish_all(&mut self, console: &mut Console) -> Outcome {
+        while !self.running.is_empty() {
+            self.finish_one(console).await?;
+        }
+        Ok(())
     }
 
     async fn finish_one(&mut self, console: &mut Console) -> Outcome {
