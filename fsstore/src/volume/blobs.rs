@@ -8,6 +8,7 @@ use std::{
         Arc,
         atomic::{AtomicU64, Ordering::Relaxed},
     },
+    time::Duration,
 };
 
 use bytes::Bytes;
@@ -26,6 +27,8 @@ pub(super) const BLOCK: usize = 64 << 10;
 const COUNTER_BITS: u32 = 40;
 /// The blobs whose ids differ only in this many low bits share a folder.
 const SHELF_BITS: u32 = 12;
+/// As long as a put is retried. Those that wait for a folder's first would otherwise fail one by one.
+const SHELF_PATIENCE: Duration = Duration::from_secs(240);
 
 pub(super) struct Blobs {
     objects: Arc<dyn ObjectStore>,
@@ -59,7 +62,9 @@ impl Blobs {
         let record = BlobRecord { length: data.len() as u32, checksums: data.chunks(BLOCK).map(xxh3_64).collect() };
         // Only the put that makes a local folder syncs that folder's name, so it must not be overtaken.
         let shelf = Some(id >> SHELF_BITS);
-        let first = Some(self.durable_shelf.lock().await).filter(|durable| **durable < shelf);
+        let turn = tokio::time::timeout(SHELF_PATIENCE, self.durable_shelf.lock()).await;
+        let first = Some(turn.map_err(|_| Error::new(Errno::EIO, "the blob store does not answer"))?)
+            .filter(|durable| **durable < shelf);
         self.objects.put(&self.path(id), data.into()).await.map_err(|error| failure(id, &error))?;
         if let Some(mut durable) = first {
             *durable = shelf;
@@ -88,6 +93,10 @@ impl Blobs {
             Ok(()) | Err(object_store::Error::NotFound { .. }) => Ok(()),
             Err(error) => Err(failure(id, &error)),
         }
+    }
+
+    pub(super) async fn delete_all(&self) -> Result<()> {
+        self.list().try_for_each(|id| self.delete(id)).await
     }
 
     /// The ids of all stored blobs, in any order.

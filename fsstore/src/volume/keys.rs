@@ -31,6 +31,8 @@ pub(super) enum Parsed {
 }
 
 pub(super) const SUPERBLOCK: Key = Key::from_static(b"!");
+/// The superblock of a restore that has not finished.
+pub(super) const DRAFT: Key = Key::from_static(b"!!");
 pub(super) const BLOBS: u8 = b'b';
 pub(super) const RECEIPTS: u8 = b'c';
 const ENTRIES: u8 = b'd';
@@ -143,7 +145,7 @@ pub(super) fn receipts_below(client: ClientKey, sequence: u64) -> Span {
 pub(super) fn parse(key: &Key) -> Option<Parsed> {
     let whole = |rest: &[u8]| rest.try_into().ok().map(u64::from_be_bytes);
     let (&kind, mut rest) = key.split_first()?;
-    if *key == SUPERBLOCK {
+    if *key == SUPERBLOCK || *key == DRAFT {
         return Some(Parsed::Superblock);
     }
     if kind == RECEIPTS {

@@ -4,7 +4,6 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use farwalk_namei::{Errno, Error, Result};
-use futures::TryStreamExt;
 use object_store::ObjectStore;
 
 use super::{
@@ -80,6 +79,9 @@ impl Import {
         if engine.get_one(keys::SUPERBLOCK).await?.is_some() {
             return Err(Error::new(Errno::EEXIST, "the store has a volume of this name; restore into a new store"));
         }
+        if let Some(draft) = engine.get_one(keys::DRAFT).await? {
+            Blobs::new(objects.clone(), &records::decode(draft)?).delete_all().await?;
+        }
         let import = Self { engine, objects, volume: None, batch: Writes::new(), batch_bytes: 0 };
         import.delete_records().await.map(|()| import)
     }
@@ -89,6 +91,7 @@ impl Import {
             (Piece::Record(key, value), None) if key == keys::SUPERBLOCK => {
                 let superblock = Superblock { id: super::random_id()?, ..records::decode(value)? };
                 let blobs = Blobs::new(self.objects.clone(), &superblock);
+                self.engine.commit(vec![(keys::DRAFT, Some(records::encode(&superblock)))]).await?;
                 self.volume = Some((superblock, blobs));
             }
             (Piece::Blob(id, data), Some((_, blobs))) => drop(blobs.put(id, data).await?),
@@ -116,13 +119,13 @@ impl Import {
 
     pub(crate) async fn publish(self) -> Result<()> {
         let superblock = self.volume.map(|(superblock, _)| records::encode(&superblock));
-        self.engine.commit(vec![(keys::SUPERBLOCK, superblock)]).await
+        self.engine.commit(vec![(keys::SUPERBLOCK, superblock), (keys::DRAFT, None)]).await
     }
 
     /// Removes all that was added.
     pub(crate) async fn abandon(self) -> Result<()> {
         if let Some((_, blobs)) = &self.volume {
-            blobs.list().try_for_each(|id| blobs.delete(id)).await?;
+            blobs.delete_all().await?;
         }
         self.delete_records().await
     }

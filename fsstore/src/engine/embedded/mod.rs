@@ -41,7 +41,7 @@ const LOG_FILE: &str = "metadata.log";
 const CHECKPOINT_AT: usize = log::SIZE / 4 * 3;
 /// A larger batch goes straight into the tree, and is not written twice.
 const LARGEST_LOGGED: usize = log::SIZE / 4;
-/// Only a batch as small as deletes make may use up what is kept for a full disk.
+/// Only a batch that adds as little as deletes do may use up what is kept for a full disk.
 const LARGEST_RESCUED: usize = 64 << 10;
 /// More than this goes into a blob, which cannot use the room that is free inside the tree.
 const LARGEST_IN_TREE: u64 = 65 << 10;
@@ -157,11 +157,13 @@ impl Shared {
 
     fn commit(&self, log: &mut Log, table: &str, batch: Batch) -> Result<()> {
         let bytes: usize = batch.iter().map(|(key, value)| 8 + key.len() + value.as_ref().map_or(0, Bytes::len)).sum();
+        let adds_much = batch.iter().flat_map(|(_, value)| value).map(Bytes::len).sum::<usize>() > LARGEST_RESCUED;
         if bytes > LARGEST_LOGGED {
-            return self.checkpoint(log, Some((table, &batch)));
+            let mut write = || self.checkpoint(log, Some((table, &batch)));
+            return if adds_much { write() } else { self.with_ballast(write) };
         }
         if log.used() + bytes > CHECKPOINT_AT {
-            if bytes > LARGEST_RESCUED {
+            if adds_much {
                 self.checkpoint(log, None)?;
             } else if let Err(error) = self.with_ballast(|| self.checkpoint(log, None)) {
                 return log.append(table, &batch).map(|()| self.remember(table, batch)).map_err(|_| error);

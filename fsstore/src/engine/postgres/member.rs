@@ -23,7 +23,9 @@ const OVERDUE: Duration = Duration::from_secs(2);
 
 const JOIN: &str = "INSERT INTO farwalk_members (id, role, address, version, offers, expires)
     VALUES ($1, $2, $3, $4, $5, now() + $6::int8 * interval '1 millisecond')";
-const RENEW: &str = "UPDATE farwalk_members SET offers = $2, expires = now() + $3::int8 * interval '1 millisecond'
+/// A renewal that was given up may still be applied, after a later one.
+const RENEW: &str = "UPDATE farwalk_members
+    SET offers = $2, expires = GREATEST(expires, now() + $3::int8 * interval '1 millisecond')
     WHERE id = $1 RETURNING id";
 const LEAVE: &str = "DELETE FROM farwalk_members WHERE id = $1";
 pub(super) const EXPEL: &str = "DELETE FROM farwalk_members WHERE expires < now()";

@@ -24,10 +24,15 @@ pub(super) const PATIENCE: Duration = Duration::from_secs(10);
 const LONGEST_PAUSE: Duration = Duration::from_millis(200);
 
 /// Each is tried by itself, and a database that does not know one does without it.
-const SETTINGS: [&str; 6] = [
+const SETTINGS: [&str; 10] = [
     "SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') = 'off'",
     // A server that stops in the middle of a batch must not keep its successor waiting.
     "SET idle_in_transaction_session_timeout = 5000",
+    // Nor may a statement stay, and hold its locks, once its server has gone.
+    "SET client_connection_check_interval = 1000",
+    "SET tcp_keepalives_idle = 5",
+    "SET tcp_keepalives_interval = 1",
+    "SET tcp_keepalives_count = 5",
     // The primary key is always the right way, also in a plan that was made while the table was empty.
     "SET enable_seqscan = off",
     "SET enable_bitmapscan = off",
