@@ -325,6 +325,12 @@ impl File {
         self.opened.drain().await;
     }
 
+    /// As [`sync_all`](Self::sync_all), but a failure stays to be reported again.
+    pub(crate) async fn settle(&self) -> Result<()> {
+        self.drain().await;
+        self.opened.check_written().and_then(|()| self.opened.check(Access::empty()))
+    }
+
     pub(crate) fn appends(&self) -> bool {
         self.opened.appends()
     }

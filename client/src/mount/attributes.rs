@@ -21,6 +21,7 @@ fn check_namespace(name: &OsStr) -> Result<()> {
 
 impl Call {
     pub(super) async fn attributes(self) -> Result<Attributes> {
+        self.mount.send_if_unplaced(self.ino).await;
         let node = self.node()?;
         let fetched = match self.mount.cache().and_then(|cache| cache.node(self.ino)) {
             Some(leased) => Ok(leased),
@@ -48,7 +49,7 @@ impl Call {
             Some(handle) => self.mount.file(handle)?.file.set_attributes(&set).await,
             None => client.set_attributes(&node, &set).await,
         };
-        changed.map(Attributes::Of)
+        changed.inspect(|_| self.mount.forget_sent(self.ino)).map(Attributes::Of)
     }
 
     pub(super) async fn read_link(self) -> Result<Bytes> {

@@ -23,8 +23,14 @@ pub(super) struct OpenFile {
     pub(super) user: Credentials,
     flags: OFlags,
     /// Whether its writes go past the kernel's pages.
-    is_direct: bool,
+    pub(super) is_direct: bool,
     pub(super) turn: Arc<tokio::sync::Mutex<Option<Arc<OpenFile>>>>,
+}
+
+impl OpenFile {
+    pub(super) fn is_writable(&self) -> bool {
+        access(self.flags).contains(Access::WRITE)
+    }
 }
 
 /// What the open files of one inode share.
@@ -174,7 +180,12 @@ impl Call {
     /// One descriptor is closed. That ends its process's `fcntl` locks on the file.
     pub(super) async fn flush(self, handle: u64, owner: u64) -> Result<()> {
         let open = self.mount.file(handle)?;
-        let synced = if access(open.flags) == Access::READ { Ok(()) } else { self.clone().sync(handle).await };
+        let mut synced = Ok(());
+        if open.is_writable() {
+            self.mount.send_unsent(self.ino).await;
+            // This may be a child that only inherited the descriptor, and does not listen.
+            synced = open.file.settle().await;
+        }
         synced.and(self.drop_locks(&open, |holder| holder.owner == owner && !holder.is_flock).await)
     }
 
@@ -182,7 +193,7 @@ impl Call {
     pub(super) async fn release(self, handle: u64) -> Result<()> {
         let open = self.mount.file(handle)?;
         let _ = self.drop_locks(&open, |holder| holder.handle == handle).await;
-        if access(open.flags) != Access::READ {
+        if open.is_writable() {
             let mut turn = open.turn.clone().lock_owned().await;
             if turn.as_ref().is_some_and(|writer| Arc::ptr_eq(writer, &open)) {
                 self.mount.send_in_turn(&mut turn).await;

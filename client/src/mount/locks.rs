@@ -89,10 +89,15 @@ impl Call {
                 sharing.holders.push(wanted.holder);
             }
         });
-        if may_wait {
-            open.file.lock(wanted.lock()).await?
-        } else {
-            open.file.try_lock(wanted.lock()).await?
+        match open.file.try_lock(wanted.lock()).await {
+            Err(error) if may_wait && error.errno() == Errno::EAGAIN => {
+                // As on Linux, a `flock` is given up before the wait, so two may both be upgraded.
+                if wanted.holder.is_flock {
+                    open.file.unlock(wanted.lock()).await?;
+                }
+                open.file.lock(wanted.lock()).await?
+            }
+            taken => taken?,
         }
 
         // Pages that were read without a lease would otherwise be judged by the file's time alone.

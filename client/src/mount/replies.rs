@@ -112,7 +112,10 @@ impl Answer<ReplyCreate> for Created {
         };
         let Told { attr, timeout } = mount.tell_attributes(ledger, &node, call.began);
         let (open, treatment) = mount.admit(ledger, self.opening);
-        ledger.open.entry(node.ino).and_modify(|sharing| sharing.maker = Arc::downgrade(&open));
+        // Only a writer's close is waited for, and so can send what was held back.
+        if open.is_writable() {
+            ledger.open.entry(node.ino).and_modify(|sharing| sharing.maker = Arc::downgrade(&open));
+        }
         mount.files.lock().insert(handle, open);
         reply.created(
             &timeout.min(name_timeout),

@@ -23,6 +23,8 @@ pub(super) struct Unsent {
     user: Credentials,
     /// Where the data ends, and when the last of it was written.
     data: Option<(u64, Timestamp)>,
+    /// It is appended at an end that the kernel has only guessed.
+    is_unplaced: bool,
     /// The attributes that follow it, and when they were set.
     held: Option<(SetAttr, Timestamp)>,
     /// When the first of these bytes was written.
@@ -33,11 +35,16 @@ pub(super) struct Unsent {
 
 impl Unsent {
     fn new(user: Credentials) -> Self {
-        Self { user, data: None, held: None, run: (Instant::now(), 0), sent: None }
+        Self { user, data: None, is_unplaced: false, held: None, run: (Instant::now(), 0), sent: None }
     }
 
     pub(super) fn is_pending(&self) -> bool {
         self.sent.is_none()
+    }
+
+    fn note_sent(&mut self) {
+        self.sent = Some(Instant::now());
+        self.data.take_if(|_| self.is_unplaced);
     }
 
     fn holds_attributes(&self) -> bool {
@@ -92,7 +99,7 @@ impl Shared {
         if let Some(writer) = turn.as_ref() {
             writer.file.drain().await;
             let ino = writer.file.node().ino;
-            self.ledger.lock().unsent.entry(ino).and_modify(|unsent| unsent.sent = Some(Instant::now()));
+            self.ledger.lock().unsent.entry(ino).and_modify(Unsent::note_sent);
         }
         **turn = None;
     }
@@ -108,6 +115,21 @@ impl Shared {
     pub(super) async fn send_if_held(&self, ino: Ino) {
         if self.ledger.lock().unsent.get(&ino).is_some_and(Unsent::holds_attributes) {
             self.send_unsent(ino).await;
+        }
+    }
+
+    /// For an operation that shows the size.
+    pub(super) async fn send_if_unplaced(&self, ino: Ino) {
+        if self.ledger.lock().unsent.get(&ino).is_some_and(|unsent| unsent.is_unplaced) {
+            Box::pin(self.send_unsent(ino)).await;
+        }
+    }
+
+    /// Called after a change that followed what was sent, and may have undone it.
+    pub(super) fn forget_sent(&self, ino: Ino) {
+        let unsent = &mut self.ledger.lock().unsent;
+        if unsent.get(&ino).is_some_and(|unsent| !unsent.is_pending()) {
+            unsent.remove(&ino);
         }
     }
 
@@ -144,6 +166,7 @@ impl Shared {
         let mut unsent =
             ledger.unsent.remove(&ino).filter(Unsent::is_pending).unwrap_or_else(|| Unsent::new(writer.user.clone()));
         if written.is_ok() {
+            unsent.is_unplaced |= appends && writer.is_direct;
             let end = unsent.data.map_or(0, |(end, _)| end).max(at + data.len() as u64);
             (unsent.data, unsent.run.1) = (Some((end, Timestamp::now())), unsent.run.1 + data.len() as u64);
         }

@@ -178,3 +178,21 @@ fn two_mounts_change_and_read_one_directory_for_a_minute() {
     assert!(made.iter().all(|rounds| rounds.load(SeqCst) >= 10), "{made:?}");
     assert_eq!(mounts[0].shell("ls"), mounts[1].shell("ls"));
 }
+
+#[test]
+#[ignore = "needs root, FUSE and python3"]
+fn the_size_counts_an_unsent_append_after_another_clients() {
+    let Pair { a, b, .. } = &Pair::start();
+    let mut writer = super::Holder::start(a);
+    writer.run("log = os.open('log', os.O_WRONLY | os.O_CREAT | os.O_APPEND)");
+    b.shell("echo theirs >> log");
+    writer.run("os.write(log, b'mine'); assert os.fstat(log).st_size == 11");
+}
+
+#[test]
+#[ignore = "needs root, FUSE and python3"]
+fn a_mode_that_is_set_through_a_reader_does_not_outlast_a_later_one() {
+    let pair = Pair::start();
+    super::Holder::start(&pair.a).run("f = os.open('f', os.O_CREAT); os.fchmod(f, 0o666); os.close(f)");
+    assert_eq!(pair.shell("chmod 600 f; stat -c %a f $B/f"), "600\n600");
+}

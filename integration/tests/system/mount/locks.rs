@@ -66,3 +66,12 @@ fn a_wait_for_a_lock_outlasts_the_time_out_and_ends_at_a_signal() {
         assert_eq!(waiter.join().unwrap(), Ok(()));
     });
 }
+
+#[test]
+#[ignore = "needs root and FUSE"]
+fn two_holders_of_a_shared_flock_can_both_upgrade() {
+    Pair::start().shell(
+        r#"exec 3> $A/f 4< $B/f; flock -s 3; flock -s 4
+        (flock -w 30 3 && flock -u 3) & flock -w 30 4; flock -u 4; wait $!"#,
+    );
+}

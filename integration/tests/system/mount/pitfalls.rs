@@ -214,6 +214,10 @@ fn a_full_disk_is_reported_and_deleting_makes_room() {
     let mount = MountProcess::start(server.command());
     let complaint = mount.shell("! dd if=/dev/urandom of=large bs=1M count=128 conv=fsync 2>&1");
     assert!(complaint.contains("No space left on device"), "{complaint}");
+    super::Holder::start(&mount).run(concat!(
+        "import ctypes; f = os.open('large', os.O_WRONLY | os.O_APPEND); os.write(f, bytes(4 << 20)); ",
+        "os.system('true'); assert ctypes.CDLL(None).fsync(f) == -1, 'a child took the failure'",
+    ));
     fs::remove_file(mount.join("large")).unwrap();
     wait_until("there is room", || {
         mount.shell("dd if=/dev/urandom of=next bs=1M count=4 2>&1 && echo done || true").ends_with("done")
