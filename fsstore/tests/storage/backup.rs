@@ -100,7 +100,9 @@ async fn power_loss_during_a_restore_never_leaves_half_a_volume_in_service() {
             volume.close().await;
             assert_eq!(crate::rig::problems(&store).await, [""; 0]);
         } else {
-            assert_eq!(restored(&stream, moment.with_nothing_unsynced()).await.tree().await, tree);
+            let again = restored(&stream, moment.with_nothing_unsynced()).await;
+            assert_eq!(again.tree().await, tree);
+            assert_eq!(again.blobs().await.len(), rig.blobs().await.len(), "the first try's blobs are left");
         }
     }
 }
