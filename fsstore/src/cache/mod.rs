@@ -7,10 +7,13 @@
 
 mod recent;
 
-use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::{
+    hash::Hash,
+    sync::atomic::{AtomicU64, Ordering::SeqCst},
+};
 
 use farwalk_namei::{Ino, Name, NameBuf, Result, walk::Entry};
-use quick_cache::{Equivalent, Weighter, sync::Cache};
+use quick_cache::{Equivalent, OptionsBuilder, Weighter, sync::Cache};
 
 pub(crate) use self::recent::Step;
 use self::recent::{Copies, Recent};
@@ -60,6 +63,20 @@ impl Weighter<(FsId, Ino), Vnode> for Footprint {
     }
 }
 
+/// A cache of `count` items of about so many `bytes`. It remembers few of the keys that it has
+/// evicted, since each of those takes as much memory as an item.
+fn bounded<K: Eq + Hash, V: Clone>(count: u64, bytes: u64) -> Cache<K, V, Footprint>
+where
+    Footprint: Weighter<K, V>,
+{
+    let mut options = OptionsBuilder::new();
+    match options.estimated_items_capacity(count as usize).weight_capacity(count * bytes).ghost_allocation(0.05).build()
+    {
+        Ok(options) => Cache::with_options(options, Footprint, Default::default(), Default::default()),
+        Err(_) => Cache::with_weighter(count as usize, count * bytes, Footprint),
+    }
+}
+
 /// The vnode table and the namecache.
 pub struct Caches {
     vnodes: Cache<(FsId, Ino), Vnode, Footprint>,
@@ -75,8 +92,8 @@ impl Caches {
     pub fn new(bytes: u64) -> Self {
         let pairs = (bytes / (VNODE_BYTES + NAME_BYTES)).max(1);
         Self {
-            vnodes: Cache::with_weighter(pairs as usize, pairs * VNODE_BYTES, Footprint),
-            names: Cache::with_weighter(pairs as usize, pairs * NAME_BYTES, Footprint),
+            vnodes: bounded(pairs, VNODE_BYTES),
+            names: bounded(pairs, NAME_BYTES),
             recent: Recent::new(),
             vnode_loads: Counter::default(),
             name_loads: Counter::default(),

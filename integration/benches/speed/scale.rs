@@ -89,7 +89,7 @@ async fn cached_name_bytes(server: &ServerProcess) {
     let client = connect(server).await;
     let (mut scan, mut paths) = (client.scan("/", &Default::default()).await.unwrap(), Vec::new());
     while let Some(entry) = scan.next_entry().await.unwrap().filter(|_| paths.len() < 500_000) {
-        paths.push(entry.path().to_owned());
+        paths.push(std::path::Path::new("/").join(entry.path()));
     }
     let before = memory(server.pid(), "VmRSS").unwrap();
     run_all(paths.len() as u64, 16, async |index| drop(client.metadata(&paths[index as usize]).await.unwrap())).await;
