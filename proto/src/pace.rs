@@ -8,13 +8,13 @@ use std::{
 /// About 0.1 ms of copying.
 const TURN: usize = 256 << 10;
 
-/// HTTP/2 reads for as long as there is data, which can be a whole window of 16 MiB. A lookup's
-/// answer on another connection would wait for all of that.
+/// HTTP/2 goes on for as long as there is data, which can be a whole window of 16 MiB. A lookup
+/// on another connection would wait for all of that.
 #[derive(Default)]
 pub struct Pace(usize);
 
 impl Pace {
-    /// Counts bytes that were read.
+    /// Counts bytes that were moved.
     pub fn note(&mut self, bytes: usize) {
         self.0 += bytes;
     }

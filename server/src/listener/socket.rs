@@ -85,10 +85,14 @@ impl AsyncWrite for Socket {
         context: &mut Context<'_>,
         data: &[io::IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
+        ready!(self.pace.poll_turn(context));
         let polled = match &mut self.stream {
             Either::Left(plain) => Pin::new(plain).poll_write_vectored(context, data),
             Either::Right(secured) => Pin::new(secured).poll_write_vectored(context, data),
         };
+        if let Poll::Ready(Ok(written)) = polled {
+            self.pace.note(written);
+        }
         self.unless_severed(context, polled)
     }
 
