@@ -64,14 +64,15 @@ impl Weighter<(FsId, Ino), Vnode> for Footprint {
 }
 
 /// A cache of `count` items of about so many `bytes`. It remembers few of the keys that it has
-/// evicted, since each of those takes as much memory as an item.
+/// evicted, since each of those takes as much memory as an item. Half of it is for new items
+/// instead, so that a new working set is still there when it is used again.
 fn bounded<K: Eq + Hash, V: Clone>(count: u64, bytes: u64) -> Cache<K, V, Footprint>
 where
     Footprint: Weighter<K, V>,
 {
     let mut options = OptionsBuilder::new();
-    match options.estimated_items_capacity(count as usize).weight_capacity(count * bytes).ghost_allocation(0.05).build()
-    {
+    options.estimated_items_capacity(count as usize).weight_capacity(count * bytes);
+    match options.hot_allocation(0.5).ghost_allocation(0.05).build() {
         Ok(options) => Cache::with_options(options, Footprint, Default::default(), Default::default()),
         Err(_) => Cache::with_weighter(count as usize, count * bytes, Footprint),
     }

@@ -29,6 +29,10 @@ const FIRST_SWEEP_TICK: u64 = 120;
 const RECOVERY_TICKS: u64 = 10;
 /// A file that is being written is left alone, except this often.
 const IMPATIENT_TICKS: u64 = 60;
+/// Deleting blobs slows a disk's syncs, so while changes go on it is done only this often, as long
+/// as the disk has this much room.
+const BUSY_COLLECTION_TICKS: u64 = 20;
+const PLENTY_OF_ROOM: u64 = 16 << 30;
 const QUIET_SECONDS: i64 = 2;
 const RECEIPT_SECONDS: i64 = 3600;
 /// A run of more extents than this is rewritten as one.
@@ -36,7 +40,7 @@ const MAX_FRAGMENTS: usize = 8;
 
 impl Volume {
     pub(super) async fn keep_up(&self, orphan_grace: Duration) {
-        let (started, mut last_batch, mut idle_ticks) = (Instant::now(), 0, 0);
+        let (started, mut last_batch, mut idle_ticks, mut busy_ticks) = (Instant::now(), 0, 0, 0);
         let mut swept = self.journal.begin().await;
         for tick in 1.. {
             tokio::time::sleep(TICK).await;
@@ -45,12 +49,14 @@ impl Volume {
             }
             let batch = self.journal.superblock().batch;
             idle_ticks = if batch == std::mem::replace(&mut last_batch, batch) { idle_ticks + 1 } else { 0 };
+            busy_ticks = if idle_ticks == 0 { busy_ticks + 1 } else { 0 };
+            let collects = busy_ticks % BUSY_COLLECTION_TICKS == 0 || !self.has_plenty_of_room().await;
             let generation = self.journal.begin().await;
             let sweeps = tick % SWEEP_TICKS == FIRST_SWEEP_TICK || (generation != swept && tick % RECOVERY_TICKS == 0);
             let results = [
                 self.reap_orphans().await,
                 self.merge_fragments(if tick % IMPATIENT_TICKS == 0 { 0 } else { QUIET_SECONDS }).await,
-                self.collect_garbage().await,
+                if collects { self.collect_garbage().await } else { Ok(()) },
                 if sweeps { self.sweep().await.map(|()| swept = generation) } else { Ok(()) },
                 if idle_ticks % IMPATIENT_TICKS == 2 { self.store.database.tidy().await } else { Ok(()) },
             ];
@@ -59,6 +65,10 @@ impl Volume {
                 tokio::time::sleep(TICK * 4).await;
             }
         }
+    }
+
+    async fn has_plenty_of_room(&self) -> bool {
+        matches!(self.store.database.space().await, Ok(Some(space)) if space.available >= PLENTY_OF_ROOM)
     }
 
     /// Does all pending background work now.
