@@ -60,7 +60,7 @@ def distant() -> Figures:
 def storage() -> Figures:
     times: dict[str, list[float]] = {"cp_s": [], "put_s": []}
     with Farwalk() as system:
-        put = f"XDG_CONFIG_HOME=. {FARWALK} --server 127.0.0.1:{system.port} put -a /usr/include"
+        put = f"XDG_CONFIG_HOME=$PWD {FARWALK} --server 127.0.0.1:{system.port} put -a /usr/include"
         for turn in range(5):
             os.sync()
             times["cp_s"].append(mounts.timed(f"cp -a /usr/include copy{turn}; sync", system.home))
