@@ -241,3 +241,10 @@ fn no_link_replaces_its_own_target() {
 fn find_knows_named_classes() {
     assert_same_output("find d -name '[[:upper:]]*'");
 }
+
+#[test]
+fn a_directory_that_is_listed_in_parts_has_each_name_once_and_in_order() {
+    Shell::with_config("export.e.mounts = [{ at = '/', host = '.' }]")
+        .ok("seq -w 17000 | xargs touch; farwalk ls /work | diff - <(seq -w 17000)
+        farwalk ls -r /work | diff - <(seq -w 17000 -1 1)");
+}

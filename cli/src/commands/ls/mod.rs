@@ -9,8 +9,8 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use farwalk_client::{Client, FileType, Ino, Node, ScanOptions};
-use futures::{StreamExt, TryStreamExt, stream};
+use farwalk_client::{Client, FileType, Ino, Node, ReadDir, ScanOptions};
+use futures::{StreamExt, stream};
 
 use super::LongHelp;
 use crate::{
@@ -20,6 +20,9 @@ use crate::{
     operands::{IN_FLIGHT, under},
     sizes,
 };
+
+/// A larger directory is printed so many entries at a time, if the server's order will do.
+const PART: usize = 1 << 14;
 
 const EXAMPLES: &str = "\
 Examples:
@@ -101,6 +104,8 @@ impl Entry {
 struct Listing {
     path: PathBuf,
     entries: Outcome<Vec<Entry>>,
+    /// Set if `entries` are only the first part.
+    rest: Option<ReadDir>,
 }
 
 impl Ls {
@@ -119,7 +124,7 @@ impl Ls {
 
         let (mut accounts, mut is_first) = (Accounts::default(), files.is_empty());
         self.print(Path::new(""), files, &mut accounts, console)?;
-        for Listing { path, entries } in directories.into_iter().flat_map(|(_, listings)| listings) {
+        for Listing { path, entries, mut rest } in directories.into_iter().flat_map(|(_, listings)| listings) {
             let Some(entries) = console.settle(entries)? else { continue };
             if !console.json && (self.recursive || self.paths.len() > 1) {
                 console.text(if std::mem::take(&mut is_first) { "" } else { "\n" }).name(&path).text(":").end_line()?;
@@ -128,9 +133,14 @@ impl Ls {
                 let nodes = entries.iter().filter_map(|entry| entry.node.as_ref());
                 let kib = nodes.fold(0, |sum, node| node.allocated.div_ceil(1024).saturating_add(sum));
                 let total = if self.human_readable { sizes::human(kib.saturating_mul(1024)) } else { kib.to_string() };
-                console.text("total ").text(total).end_line()?;
+                console.text("total ").text(if rest.is_some() { "?" } else { &total }).end_line()?;
             }
             self.print(&path, entries, &mut accounts, console)?;
+            while let Some(listing) = rest.take() {
+                let mut part = Vec::new();
+                rest = console.settle(self.read_part(listing, &mut part).await)?.flatten();
+                self.print(&path, part, &mut accounts, console)?;
+            }
         }
         Ok(())
     }
@@ -170,12 +180,25 @@ impl Ls {
     async fn list(&self, client: &Client, path: &Path) -> farwalk_client::Result<Vec<Listing>> {
         let (listing, parent) = futures::join!(client.read_dir(path), self.parent(client, path));
         let listing = listing?;
-        let (mut entries, mut rest) = (self.dots(listing.dir(), parent.as_ref()), listing.into_stream());
-        while let Some(entry) = rest.try_next().await? {
+        let mut entries = self.dots(listing.dir(), parent.as_ref());
+        let rest = self.read_part(listing, &mut entries).await?;
+        Ok(vec![Listing { path: path.into(), entries: Ok(entries), rest }])
+    }
+
+    /// Adds to `entries`, and gives the listing back unless it has ended.
+    async fn read_part(
+        &self,
+        mut listing: ReadDir,
+        entries: &mut Vec<Entry>,
+    ) -> farwalk_client::Result<Option<ReadDir>> {
+        while let Some(entry) = listing.next_entry().await? {
             let (name, ino, kind, node) = (entry.file_name(), entry.ino(), entry.file_type(), entry.node().cloned());
             entries.extend(self.shows(name).then(|| Entry { name: name.into(), ino, kind, node }));
+            if entries.len() > PART && !(self.by_time || self.by_size || self.reverse) {
+                return Ok(Some(listing));
+            }
         }
-        Ok(vec![Listing { path: path.into(), entries: Ok(entries) }])
+        Ok(None)
     }
 
     async fn scan(&self, client: &Client, top: &Path) -> farwalk_client::Result<Vec<Listing>> {
@@ -199,7 +222,7 @@ impl Ls {
                 let dots = self.dots(entry.node(), entry.parent().or(above.as_ref()));
                 let entries = entry.error().cloned().map_or(Ok(dots), |error| Err(error.into()));
                 inside.push(listings.len());
-                listings.push(Listing { path: under(top, entry.path()), entries });
+                listings.push(Listing { path: under(top, entry.path()), entries, rest: None });
             }
         }
         Ok(listings)
